@@ -29,7 +29,7 @@ WITH _surv_spans AS NOT MATERIALIZED (
         lead(_surv_from, 1, 'infinity'::DOUBLE) OVER _surv_w AS _surv_until,
         last_value(COLUMNS(* EXCLUDE (_surv_id, _surv_from)) IGNORE NULLS) OVER _surv_w
     FROM query_table(measured_)
-    WINDOW _surv_w AS (PARTITION BY _surv_id ORDER BY _surv_from ROWS UNBOUNDED PRECEDING)
+    WINDOW _surv_w AS (PARTITION BY _surv_id ORDER BY _surv_from ASC NULLS LAST ROWS UNBOUNDED PRECEDING)
 ),
 _surv_timeline AS NOT MATERIALIZED (
     FROM _surv_spans
@@ -84,7 +84,7 @@ FROM query_table(rows_);
 CREATE OR REPLACE MACRO _surv_split(src, time_, event_, breaks_, entry_, decimals_) AS TABLE
 WITH _surv_uncut AS NOT MATERIALIZED (
     SELECT *, list_sort(list_distinct(coalesce(
-        list_transform(breaks_, lambda _surv_b: _surv_change_time(_surv_b, decimals_)), []))) AS _surv_cuts
+        list_transform(breaks_, lambda _surv_b: _surv_change_time(_surv_b, decimals_)), [])), 'ASC') AS _surv_cuts
     FROM _surv_follow_up(src, time_, event_, entry_, decimals_)
 ),
 _surv_numbered AS NOT MATERIALIZED (

@@ -125,7 +125,7 @@ def life_table_from_counts(
     with Study.of(source, fields, connection=connection, rules=rules).open() as cohort:
         tally = cohort.tally
         sums = ", ".join(f"sum(weight * {name if text else 0}) AS {name}" for name, text in given.items())
-        select = f"SELECT grp, start, stop, {sums} FROM cohort GROUP BY ALL ORDER BY grp, start, stop"
+        select = f"SELECT grp, start, stop, {sums} FROM cohort GROUP BY ALL ORDER BY grp ASC, start ASC, stop ASC"
         counts = _completed(Intervals.read(cohort, cohort.query(select), _COLUMNS), has_n_risk=n_risk is not None)
     whole = all((counts[name] == np.floor(counts[name])).all() for name in given)
     tally = replace(tally, n=counts["n_risk"][counts.is_first].sum(), n_events=counts["n_event"].sum())

@@ -201,7 +201,7 @@ def _by_group(cohort: Cohort, values: list[str], most: int) -> tuple[pl.DataFram
     """The groups in sort order, and each value's sums (values, groups)."""
     sums = ", ".join(f"fsum(weight * ({sql})) AS sum_{i}" for i, sql in enumerate(values))
     found = cohort.session.frame(
-        cohort.query(f"SELECT grp, {sums} FROM cohort GROUP BY grp ORDER BY grp LIMIT {most + 1}")
+        cohort.query(f"SELECT grp, {sums} FROM cohort GROUP BY grp ORDER BY grp ASC LIMIT {most + 1}")
     )
     if not 2 <= found.height <= most:
         described = ", ".join(item.described for item in cohort.labels("group")) or "group_by"

@@ -89,23 +89,23 @@ def cumulative_incidence(
 def _curves(cohort: Cohort, cause_table: str, causes: pl.Series, estimate: AalenJohansen) -> Steps:
     """Steps whose "groups" are curves: every cause within every group."""
     session, k = cohort.session, len(causes)
-    numbered = "SELECT grp, row_number() OVER (ORDER BY grp) - 1 AS code FROM (SELECT DISTINCT grp FROM cohort)"
+    numbered = "SELECT grp, row_number() OVER (ORDER BY grp ASC) - 1 AS code FROM (SELECT DISTINCT grp FROM cohort)"
     coded = session.store("groups", cohort.query(numbered))
     ((n_groups,),) = session.rows(f"SELECT count(*) FROM {coded}")
     if n_groups * k > limits.GROUPS:
         raise DataError(f"{n_groups:,} groups and {k} causes make more than {limits.GROUPS:,} curves.")
     if k * cohort.tally.n > MOST_STEPS:
-        ((n_times,),) = session.rows(cohort.query("SELECT approx_count_distinct(hash(grp, time)) FROM cohort"))
+        ((n_times,),) = session.rows(cohort.query("SELECT count(*) FROM (SELECT DISTINCT grp, time FROM cohort)"))
         if k * n_times > MOST_STEPS:
             raise DataError(
-                f"{k} causes at about {n_times:,} times make more than {MOST_STEPS:,} steps. "
+                f"{k} causes at {n_times:,} times make more than {MOST_STEPS:,} steps. "
                 "Pool causes, or round the times with time_decimals."
             )
-    groups = spread_labels(session.frame(f"SELECT grp FROM {coded} ORDER BY code"), label_names(cohort, _COLUMNS))
+    groups = spread_labels(session.frame(f"SELECT grp FROM {coded} ORDER BY code ASC"), label_names(cohort, _COLUMNS))
     progress.report("Counting risk sets")
     query = cohort.query(
         f'SELECT (grp * {k} + cause - 1)::INTEGER AS "group", time, n_risk, n_event, n_censor, n_cause\n'
-        "FROM _surv_cause_steps(numbered) ORDER BY 1, time",
+        "FROM _surv_cause_steps(numbered) ORDER BY 1 ASC, time ASC",
         numbered="SELECT code::INTEGER AS grp, number::SMALLINT AS cause, entry, time, event, weight\n"
         f"FROM cohort JOIN {coded} USING (grp) JOIN {cause_table} USING (cause)",
     )

@@ -68,7 +68,7 @@ class Cuts:
             sizes = cohort.query(f"SELECT count(DISTINCT grp), (SELECT count(*) - 1 FROM {edges}) FROM cohort")
             check_size(*session.rows(sizes)[0])
         counts = f"_surv_interval_counts(cohort, {edges}, {literal(self.closed == 'right')})"
-        return Intervals.read(cohort, cohort.query(f"FROM {counts} ORDER BY grp, start"), taken)
+        return Intervals.read(cohort, cohort.query(f"FROM {counts} ORDER BY grp ASC, start ASC"), taken)
 
 
 @dataclass(frozen=True)

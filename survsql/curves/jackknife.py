@@ -23,7 +23,7 @@ from survsql.engine.spool import Spool
 from survsql.errors import DataError
 from survsql.numerics.sums import RunningTotal
 
-_GROUPS = """SELECT grp, row_number() OVER (ORDER BY grp) - 1 AS number, min(cluster) = max(cluster) AS one_cluster
+_GROUPS = """SELECT grp, row_number() OVER (ORDER BY grp ASC) - 1 AS number, min(cluster) = max(cluster) AS one_cluster
 FROM analysed GROUP BY grp"""
 
 # Per unit of weight, what a row adds to A when it enters and when it leaves. Step -1 is before all others.
@@ -48,18 +48,18 @@ FROM (
         UNION ALL
         SELECT number, cluster, step_in, weight * a_in, weight FROM {placed}
     )
-    WINDOW so_far AS (PARTITION BY number, cluster ORDER BY step ROWS UNBOUNDED PRECEDING)
+    WINDOW so_far AS (PARTITION BY number, cluster ORDER BY step ASC ROWS UNBOUNDED PRECEDING)
 )"""
 
 _ROW_SQUARES = """SELECT sum(square * (a_in + a_out) ** 2) AS variance, if(number = {reference}, variance, 0)
-FROM {placed} GROUP BY number ORDER BY number"""
+FROM {placed} GROUP BY number ORDER BY number ASC"""
 
 _CLUSTER_SQUARES = """SELECT CASE WHEN count(*) > 1 THEN sum(u * u) END, coalesce(sum(u * u_reference), 0)
 FROM (
     SELECT *, sum(u) FILTER (number = {reference}) OVER (PARTITION BY cluster) AS u_reference
     FROM (SELECT number, cluster, sum(weight * (a_in + a_out)) AS u FROM {placed} GROUP BY ALL)
 )
-GROUP BY number ORDER BY number"""
+GROUP BY number ORDER BY number ASC"""
 
 
 class Jackknife:
@@ -81,7 +81,7 @@ class Jackknife:
                 divisor = piece["n_risk"] - piece["n_event"] * (column == "log_variance")
                 yield {**piece, "jump": 1 / np.where(divisor > 0, divisor, np.inf)}
 
-        alone = self._session.frame(f"SELECT one_cluster FROM {self._groups} ORDER BY number").to_series().to_numpy()
+        alone = self._session.frame(f"SELECT one_cluster FROM {self._groups} ORDER BY number ASC").to_numpy()[:, 0]
         sums = self._sums_backward(steps, self._place(with_jumps()))
         spool, squares = Spool(self._session.budget), RunningTotal()
         for index, (batch, piece) in enumerate(zip(steps.spool, _with_drift(with_jumps()), strict=True)):

@@ -36,7 +36,7 @@ def sample_points(
         tally = cohort.tally
         select = (
             "SELECT covariate, time, event = 1 AS event FROM cohort\n"
-            f"USING SAMPLE reservoir({max_points} ROWS) REPEATABLE (0) ORDER BY ALL"
+            f"USING SAMPLE reservoir({max_points} ROWS) REPEATABLE (0) ORDER BY ALL ASC"
         )
         points = cohort.session.frame(cohort.query(select))
     return Points(

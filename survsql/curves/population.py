@@ -82,7 +82,7 @@ def population_life_table(
     study = Study.of(source, [*fields, *label_fields("group", group_by)], connection=connection, rules=_rules(fields))
     with study.open() as cohort:
         tally = cohort.tally
-        select = f"SELECT grp, {', '.join(item.name for item in fields)} FROM cohort ORDER BY grp, age"
+        select = f"SELECT grp, {', '.join(item.name for item in fields)} FROM cohort ORDER BY grp ASC, age ASC"
         ages = Intervals.read(cohort, cohort.query(select), _COLUMNS)
     with np.errstate(divide="ignore", invalid="ignore"):
         columns = _mortality(ages, method, closing)

@@ -45,13 +45,13 @@ class GroupCounts:
         session = cohort.session
         totals = "SELECT grp, fsum(weight) AS n, max(time) AS last_time FROM cohort GROUP BY grp"
         coded = session.store(
-            "groups", cohort.query("SELECT *, row_number() OVER (ORDER BY grp) - 1 AS code FROM seen", seen=totals)
+            "groups", cohort.query("SELECT *, row_number() OVER (ORDER BY grp ASC) - 1 AS code FROM seen", seen=totals)
         )
         ((k,),) = session.rows(f"SELECT count(*) FROM {coded}")
         if not 2 <= k <= most_groups:
             described = ", ".join(item.described for item in cohort.labels("group")) or "group_by"
             raise DataError(f"This test compares from 2 to {most_groups:,} groups, and {described} makes {k:,}.")
-        groups = session.frame(f"SELECT grp, n, last_time FROM {coded} ORDER BY code")
+        groups = session.frame(f"SELECT grp, n, last_time FROM {coded} ORDER BY code ASC")
         progress.report("Counting risk sets")
         event, joined = ("event", "") if causes is None else ("number", f" JOIN {causes} USING (cause)")
         query = cohort.query(

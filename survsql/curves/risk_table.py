@@ -20,7 +20,7 @@ from survsql.engine.session import Session
 from survsql.engine.spool import Spool
 from survsql.numerics.sums import RunningTotal, run_starts
 
-_WINDOWED = "SELECT grp, time, n_risk, n_event, n_censor FROM _surv_steps({0}) ORDER BY grp, time"
+_WINDOWED = "SELECT grp, time, n_risk, n_event, n_censor FROM _surv_steps({0}) ORDER BY grp ASC, time ASC"
 _EXITS = "SELECT grp, time, event::TINYINT AS event{1} FROM {0}\n"
 _ENTRIES = "UNION ALL\nSELECT grp, entry, -1{1} FROM {0} WHERE entry IS NOT NULL\n"
 
@@ -36,7 +36,7 @@ def risk_table(cohort: Cohort, labels: list[pl.DataFrame], rows: str, query: Cal
     if not (weighted or cohort.has("entry")) and (pieces := sorted_exits(cohort, labels, rows, query)) is not None:
         return pieces
     moves = (_EXITS + _ENTRIES * cohort.has("entry")).format(rows, ", weight" if weighted else "")
-    return _by_sorting(cohort.session, query(f"{moves}ORDER BY grp DESC, time DESC, event"), labels)
+    return _by_sorting(cohort.session, query(f"{moves}ORDER BY grp DESC, time DESC, event ASC"), labels)
 
 
 def _numbered(frames: Iterable[pl.DataFrame], labels: list[pl.DataFrame]) -> Iterator[Block]:

@@ -32,8 +32,10 @@ def sorted_exits(
     if not budget.has_room(_ROW_BYTES * int(cohort.tally.n)):
         return None
     seen = cohort.unfiltered(f"SELECT DISTINCT grp FROM checked LIMIT {_MOST_GROUPS + 1}")
-    codes = session.store("groups", f"SELECT grp AS label, row_number() OVER (ORDER BY grp) - 1 AS code FROM ({seen})")
-    groups = session.frame(f"SELECT label AS grp FROM {codes} ORDER BY code")
+    codes = session.store(
+        "groups", f"SELECT grp AS label, row_number() OVER (ORDER BY grp ASC) - 1 AS code FROM ({seen})"
+    )
+    groups = session.frame(f"SELECT label AS grp FROM {codes} ORDER BY code ASC")
     if groups.height > _MOST_GROUPS:
         return None
     select = f"SELECT time, event::UTINYINT, code::SMALLINT FROM {rows} LEFT JOIN {codes} ON grp = label"

@@ -214,4 +214,4 @@ def _counts(cohort: Cohort) -> pl.DataFrame:
             f"There are {size:,} distinct intervals; the limit is {MOST_INTERVALS:,}. Widen them to a coarser grid, "
             "as with floor(lower) and ceil(upper), or fit a parametric model."
         )
-    return cohort.session.frame(f"FROM {table} ORDER BY grp, since, after, until")
+    return cohort.session.frame(f"FROM {table} ORDER BY grp ASC, since ASC, after ASC, until ASC")

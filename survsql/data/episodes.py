@@ -21,7 +21,8 @@ MODELS = {
 }
 MOST_EVENTS = 50  # where each event number costs a copy of the rows or of the covariates
 
-_EARLIER = "(PARTITION BY id ORDER BY time, entry, event DESC ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)"
+_EARLIER = """(PARTITION BY id ORDER BY time ASC NULLS LAST, entry ASC NULLS LAST, event DESC NULLS LAST
+    ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)"""
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,8 @@ def _counted(cohort: Cohort, steps: dict[str, str], max_events: int | None) -> t
     found = cohort.session.rows(
         cohort.unfiltered(
             "SELECT reason, count(*), max(number) FILTER (event = 1), count(*) FILTER (start < last_exit),\n"
-            "    min(id::VARCHAR) FILTER (start < last_exit)\nFROM sorted GROUP BY reason ORDER BY reason",
+            "    min(id::VARCHAR) FILTER (start < last_exit)\n"
+            "FROM sorted GROUP BY reason ORDER BY reason ASC NULLS LAST",
             **steps,
         )
     )

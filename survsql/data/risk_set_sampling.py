@@ -34,7 +34,7 @@ def sample_risk_sets(cohort: Cohort, controls: int, seed: int) -> str:
     halves, prefixes = _prefixes(session, rows, slots)
     cases = session.store(
         "cases",
-        "SELECT row_number() OVER (ORDER BY hi, row) AS set_id, row, hi AS slot, time AS set_time, n_risk\n"
+        "SELECT row_number() OVER (ORDER BY hi ASC, row ASC) AS set_id, row, hi AS slot, time AS set_time, n_risk\n"
         f"FROM {rows} JOIN (SELECT slot, sum(n)::BIGINT AS n_risk FROM {prefixes} GROUP BY slot) ON slot = hi\n"
         "WHERE event = 1",
     )
@@ -47,7 +47,7 @@ def sample_risk_sets(cohort: Cohort, controls: int, seed: int) -> str:
         "    ON d.slot = p.slot AND position >= before AND position < before + n",
         f"SELECT set_id, turn, row FROM {{}} JOIN {halves} USING (half) WHERE row <> case_row",
         "SELECT set_id, 0 AS is_case, row\n"
-        f"FROM (SELECT *, lag(turn, {controls}) OVER (PARTITION BY set_id ORDER BY turn) AS spare FROM {{}})\n"
+        f"FROM (SELECT *, lag(turn, {controls}) OVER (PARTITION BY set_id ORDER BY turn ASC) AS spare FROM {{}})\n"
         f"WHERE spare IS NULL UNION ALL SELECT set_id, 1, row FROM {cases}",
         f"SELECT set_id, is_case, set_time, n_risk, m.row FROM {{}} AS m JOIN {cases} USING (set_id)",
         f"SELECT set_id, is_case, set_time, n_risk, id, time FROM {{}} JOIN {rows} USING (row)",
@@ -68,7 +68,7 @@ def _prefixes(session: Session, rows: str, slots: str) -> tuple[str, str]:
     SELECT row, level, lo AS slot FROM cut UNION ALL SELECT row, level, hi FROM cut WHERE lo < hi
 )
 SELECT row, level, slot >> level AS block, {_REACH} AS reach,
-    row_number() OVER (ORDER BY level, block, reach DESC, row) AS half
+    row_number() OVER (ORDER BY level ASC, block ASC, reach DESC, row ASC) AS half
 FROM ends""",
     )
     reaching = session.store(
@@ -84,7 +84,7 @@ FROM ends""",
 SELECT slot, first_half, n
 FROM asked AS a ASOF JOIN {reaching} AS r ON a.level = r.level AND a.block = r.block AND a.reach <= r.reach""",
     )
-    before = "(sum(n) OVER (PARTITION BY slot ORDER BY first_half))::BIGINT - n AS before"
+    before = "(sum(n) OVER (PARTITION BY slot ORDER BY first_half ASC))::BIGINT - n AS before"
     return halves, session.store("prefixes", f"SELECT *, {before} FROM {found}")
 
 
@@ -107,8 +107,9 @@ def _rows_and_slots(cohort: Cohort) -> tuple[str, str]:
     session = cohort.session
     given = session.store("given", cohort.query("SELECT id, stratum, entry, time, event FROM cohort"))
     ((repeated, example),) = session.rows(
-        f"SELECT count(*), min(id::VARCHAR) FROM (\n    SELECT id, lag(time) OVER (PARTITION BY id ORDER BY time) AS "
-        f"last_exit, entry FROM {given}\n) WHERE last_exit > coalesce(entry, -1)"
+        f"SELECT count(*), min(id::VARCHAR) FROM (\n"
+        f"    SELECT id, lag(time) OVER (PARTITION BY id ORDER BY time ASC) AS last_exit, entry FROM {given}\n"
+        ") WHERE last_exit > coalesce(entry, -1)"
     )
     if repeated:
         raise DataError(
@@ -117,12 +118,12 @@ def _rows_and_slots(cohort: Cohort) -> tuple[str, str]:
         )
     slots = session.store(
         "slots",
-        f"SELECT stratum, time, row_number() OVER (ORDER BY stratum, time) AS slot\n"
+        f"SELECT stratum, time, row_number() OVER (ORDER BY stratum ASC, time ASC) AS slot\n"
         f"FROM (SELECT DISTINCT stratum, time FROM {given} WHERE event = 1)",
     )
     rows = session.store(
         "rows",
-        f"""SELECT row_number() OVER (ORDER BY id, g.time) AS row, id, g.time, event, a.slot AS lo, b.slot AS hi
+        f"""SELECT row_number() OVER (ORDER BY id ASC, g.time ASC) AS row, id, g.time, event, a.slot AS lo, b.slot AS hi
 FROM {given} AS g
     ASOF JOIN {slots} AS a ON g.stratum = a.stratum AND coalesce(g.entry, -1) < a.time
     ASOF JOIN {slots} AS b ON g.stratum = b.stratum AND g.time >= b.time""",
@@ -132,7 +133,7 @@ FROM {given} AS g
 
 def _draws(session: Session, cases: str, k: int, seed: int) -> Iterator[pa.RecordBatch]:
     random = np.random.default_rng(seed)
-    select = f"SELECT set_id, slot, row AS case_row, n_risk FROM {cases} ORDER BY set_id"
+    select = f"SELECT set_id, slot, row AS case_row, n_risk FROM {cases} ORDER BY set_id ASC"
     for batch in session.batches(select, tuning.block_rows(4 * k)):
         drawn = distinct_draws(random, batch.column("n_risk").to_numpy(), k)
         case, turn = np.nonzero(drawn >= 0)

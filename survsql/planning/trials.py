@@ -85,7 +85,7 @@ def read_trials(
         select = (
             f"SELECT trial::VARCHAR AS name, sum(copies) OVER (PARTITION BY trial) > 1 AS repeated, {', '.join(form)}"
         )
-        rows = cohort.session.frame(cohort.query(f"{select} FROM cohort ORDER BY trial"))
+        rows = cohort.session.frame(cohort.query(f"{select} FROM cohort ORDER BY trial ASC"))
     if rows["repeated"].any():
         raise DataError(
             f"The trial {rows.filter('repeated')['name'][0]!r} has more than one row. Give one row for each trial, "

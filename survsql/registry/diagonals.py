@@ -56,12 +56,13 @@ class Diagonals:
         """From a summary of `n` people by the fields to match, `birth_year` and their `first` and `last` triangles."""
         session, coded = cohort.session, population.coded(cohort, paths)
         keys = ", ".join([*population.fields, "birth_year"])
+        order = ", ".join(f"{key} ASC" for key in [*population.fields, "birth_year"])
         spans = session.store(
             "diagonals",
-            f"SELECT *, row_number() OVER (ORDER BY {keys}) - 1 AS diagonal, max(last - first + 1) OVER () AS length\n"
+            f"SELECT *, row_number() OVER (ORDER BY {order}) - 1 AS diagonal, max(last - first + 1) OVER () AS length\n"
             f"FROM (SELECT {keys}, code, min(first) AS first, max(last) AS last FROM {coded} GROUP BY ALL)",
         )
-        found = session.frame(f"SELECT code, birth_year, first, length FROM {spans} ORDER BY diagonal")
+        found = session.frame(f"SELECT code, birth_year, first, length FROM {spans} ORDER BY diagonal ASC")
         code, birth_year, first, lengths = (column.to_numpy().astype(np.int64)[:, None] for column in found)
         length = int(lengths.max())
         _check_size(len(code) * length)

@@ -34,12 +34,12 @@ class Groups:
         session, names = cohort.session, label_names(cohort, taken)
         if margins and not names:
             raise DataError("margins adds the totals over the columns of group_by, so give group_by too.")
-        numbered = "SELECT grp, (row_number() OVER (ORDER BY grp) - 1)::INTEGER AS id"
+        numbered = "SELECT grp, (row_number() OVER (ORDER BY grp ASC) - 1)::INTEGER AS id"
         ids = session.store("groups", f"{numbered} FROM (SELECT DISTINCT grp FROM {summary})")
         ((n_ids,),) = session.rows(f"SELECT count(*) FROM {ids}")
         if n_ids > limits.GROUPS:
             raise DataError(f"There are more than {limits.GROUPS:,} groups. Is an id or a measurement among them?")
-        plain = f"SELECT grp, [id] AS id, id AS level_0 FROM {ids} ORDER BY level_0"
+        plain = f"SELECT grp, [id] AS id, id AS level_0 FROM {ids} ORDER BY level_0 ASC"
         rows = session.frame(_cube(cohort, ids) if margins else plain)
         members = rows.select(pl.int_range(pl.len()).alias("row"), "id").explode("id").sort("row", "id")
         levels = rows.drop("grp", "id").to_numpy().astype(np.int64)
@@ -70,11 +70,12 @@ def _cube(cohort: Cohort, ids: str) -> str:
     parts = {f"part_{i}": sql for i, sql in enumerate([f"grp.{name}" for name in names] or ["grp"])}
     packed = ", ".join(f"{name} := {part}" for name, part in zip(names, parts, strict=False))
     levels = [
-        f"CASE WHEN {part} IS NULL THEN {TOTAL} ELSE dense_rank() OVER (ORDER BY {part}) END AS level_{i}"
+        f"CASE WHEN {part} IS NULL THEN {TOTAL} "
+        f"ELSE dense_rank() OVER (ORDER BY {part} ASC NULLS LAST) END AS level_{i}"
         for i, part in enumerate(parts)
     ]
     return (
         f"SELECT {f'struct_pack({packed})' if names else 'part_0'} AS grp, list(id) AS id, {', '.join(levels)}\n"
         f"FROM (SELECT id, {', '.join(f'{sql} AS {part}' for part, sql in parts.items())} FROM {ids})\n"
-        f"GROUP BY CUBE ({', '.join(parts)}) ORDER BY {', '.join(f'{part} NULLS LAST' for part in parts)}"
+        f"GROUP BY CUBE ({', '.join(parts)}) ORDER BY {', '.join(f'{part} ASC NULLS LAST' for part in parts)}"
     )

@@ -87,7 +87,7 @@ class Population:
         seen = f"SELECT DISTINCT {', '.join(self.fields)} FROM {summary}"
         codes = cohort.session.store("codes", f"SELECT seen.*, code FROM ({seen}) AS seen LEFT JOIN {keys} ON {equal}")
         if lacking := cohort.session.rows(
-            f"SELECT * EXCLUDE code FROM {codes} WHERE code IS NULL ORDER BY ALL LIMIT 1"
+            f"SELECT * EXCLUDE code FROM {codes} WHERE code IS NULL ORDER BY ALL ASC NULLS LAST LIMIT 1"
         ):
             known = "; ".join(_named(self.names, row) for row in self.keys.select(self.fields).head(4).iter_rows())
             raise DataError(
