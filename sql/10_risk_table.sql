@@ -35,7 +35,7 @@ WITH _surv_all AS MATERIALIZED (FROM _surv_cells(source, time, event, group_by, 
 _surv_used AS (FROM _surv_all WHERE NOT dropped)
 SELECT s.grp, s.time, s.n_risk, s.n_event, s.n_censor,
     (SELECT coalesce(sum(copies), 0)::BIGINT FROM _surv_all WHERE dropped) AS n_dropped
-FROM _surv_steps(_surv_used) AS s
+FROM _surv_steps('_surv_used') AS s
 WHERE s.n_event + s.n_censor > 0
 ORDER BY s.grp, s.time;
 

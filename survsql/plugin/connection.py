@@ -40,7 +40,7 @@ def connect(
     Examples
     --------
     >>> con = ss.connect(memory_limit="1GB")
-    >>> con.sql("SELECT df FROM surv_logrank(trial, weeks, relapsed, group_by := arm)").fetchall()[0]
+    >>> con.sql("SELECT df FROM surv_logrank('trial', weeks, relapsed, group_by := arm)").fetchall()[0]
     (1,)
     """
     connection = open_database(database, memory_limit=memory_limit, threads=threads, temp_directory=temp_directory)
@@ -58,7 +58,7 @@ def install(connection: DuckDBPyConnection) -> DuckDBPyConnection:
     --------
     >>> import duckdb
     >>> con = ss.install(duckdb.connect())
-    >>> con.sql("SELECT count(*) FROM surv_km(trial, weeks, relapsed)").fetchall()[0]
+    >>> con.sql("SELECT count(*) FROM surv_km('trial', weeks, relapsed)").fetchall()[0]
     (24,)
     """
     _install(connection, shared=False)

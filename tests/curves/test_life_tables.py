@@ -58,7 +58,7 @@ def test_the_macro_in_a_bare_duckdb_counts_as_the_definitions_say(closed):
         con.execute(path.read_text())
     con.register("given", rows)
     options = f"breaks := [3, 10, 20.5, 40], group_by := arm, entry := entry, weights := w, closed := '{closed}'"
-    counts = con.sql(f"FROM surv_life_counts(given, time, event, {options})").pl()
+    counts = con.sql(f"FROM surv_life_counts('given', time, event, {options})").pl()
     assert counts.height == 9
     t, entry = pl.col("time"), pl.col("entry")
     for row in counts.rows(named=True):
@@ -73,12 +73,12 @@ def test_the_macro_in_a_bare_duckdb_counts_as_the_definitions_say(closed):
         }
         sums = rows.filter(arm=row["grp"]).select(**{name: (term * pl.col("w")).sum() for name, term in terms.items()})
         assert_close([row[name] for name in terms], sums.row(0), SAME)
-    assert con.sql("SELECT sum(n_event) FROM surv_life_counts(given, time, event, width := 7)").fetchall() == [
+    assert con.sql("SELECT sum(n_event) FROM surv_life_counts('given', time, event, width := 7)").fetchall() == [
         (rows["event"].sum(),)
     ]
     for wrong in ("breaks := [2, 1]", "breaks := [0, NULL]", "width := 0", "width := 1, closed := 'x'", "entry := 0"):
         with pytest.raises(duckdb.Error, match=r"breaks|width|closed"):
-            con.sql(f"FROM surv_life_counts(given, time, event, {wrong})").fetchall()
+            con.sql(f"FROM surv_life_counts('given', time, event, {wrong})").fetchall()
 
 
 def test_edges_take_no_harm_from_rounding_and_an_event_at_0_counts():

@@ -43,6 +43,6 @@ def test_one_group_is_refused():
 def test_the_counting_macro_agrees_with_late_entry():
     con = ss.connect()
     con.register("given", simulated())
-    sums = con.sql("FROM surv_logrank_sums(given, time, event, arm, strata := site, entry := entry, weights := sw)")
+    sums = con.sql("FROM surv_logrank_sums('given', time, event, arm, strata := site, entry := entry, weights := sw)")
     test = ss.logrank(simulated(), "time", "event", "arm", strata="site", entry="entry", weights="sw")
     assert_columns(sums.pl(), test.table.rename({"arm": "grp"}), SAME)

@@ -121,22 +121,25 @@ def test_refusals(options, message):
 
 
 def test_the_macros(bare):
-    assert listed(bare.sql("FROM surv_start_stop(patients, days, died, id, visits, day)"), "bili") == CARRIED
-    rows = bare.sql("FROM surv_start_stop(patients, days, died, id, visits, day, entry := 20, lag := 5)")
+    assert listed(bare.sql("FROM surv_start_stop('patients', days, died, id, 'visits', day)"), "bili") == CARRIED
+    rows = bare.sql("FROM surv_start_stop('patients', days, died, id, 'visits', day, entry := 20, lag := 5)")
     assert listed(rows, "bili") == [(1, 20, 45, 0, 1), (1, 45, 50, 1, 3), (2, 20, 30, 0, None)]
-    rows = bare.sql("FROM surv_split_follow_up(patients, days, died, [wait])")
+    rows = bare.sql("FROM surv_split_follow_up('patients', days, died, [wait])")
     assert listed(rows, "period") == [(1, 0, 20, 0, 1), (1, 20, 50, 1, 2), (2, 0, 30, 0, 1)]
 
 
 @pytest.mark.parametrize(
     ("query", "message"),
     [
-        ("FROM surv_split_follow_up(patients, -days, died, [1])", "zero or more"),
-        ("FROM surv_split_follow_up(patients, 'days', died, [1])", "found days"),
-        ("FROM surv_split_follow_up(patients, days, died + 1, [1])", "boolean or 0/1"),
-        ("FROM surv_start_stop(patients, days, died, id, visits, day // 100)", "a time of its own"),
-        ("FROM surv_start_stop(patients, days, died, id, visits, nullif(day, 5))", "a time of its own"),
-        ("WITH p AS (SELECT *, 1 AS bili FROM patients) FROM surv_start_stop(p, days, died, id, visits, day)", "bili"),
+        ("FROM surv_split_follow_up('patients', -days, died, [1])", "zero or more"),
+        ("FROM surv_split_follow_up('patients', 'days', died, [1])", "found days"),
+        ("FROM surv_split_follow_up('patients', days, died + 1, [1])", "boolean or 0/1"),
+        ("FROM surv_start_stop('patients', days, died, id, 'visits', day // 100)", "a time of its own"),
+        ("FROM surv_start_stop('patients', days, died, id, 'visits', nullif(day, 5))", "a time of its own"),
+        (
+            "WITH p AS (SELECT *, 1 bili FROM patients) FROM surv_start_stop('p', days, died, id, 'visits', day)",
+            "bili",
+        ),
     ],
 )
 def test_the_macros_refuse(bare, query, message):

@@ -65,7 +65,7 @@ def test_sql_can_name_what_read_returns(path, con):
     path.write_text(DATES, encoding="utf-16")
     con.register("cohort", ss.read(path, day_first=True))
     for _ in range(2):
-        assert con.sql("SELECT time FROM surv_km(cohort, b - a, e)").fetchall() == [(33,)]
+        assert con.sql("SELECT time FROM surv_km('cohort', b - a, e)").fetchall() == [(33,)]
 
 
 @pytest.mark.parametrize(("option", "days"), [("--day-first", 33), ("--month-first", 122)])
@@ -73,7 +73,7 @@ def test_the_command_line_takes_the_order_of_dates(option, days, path):
     path.write_text(DATES, encoding="utf-16")
     commands = [
         ["km", path, "--time", "b - a", "--event", "e"],
-        ["sql", "FROM surv_km(cohort, b - a, e)", "--table", f"cohort={path}"],
+        ["sql", "FROM surv_km('cohort', b - a, e)", "--table", f"cohort={path}"],
     ]
     for command in commands:
         assert json.loads(run_cli(*command, option, "--format", "json")[1])[0]["time"] == days

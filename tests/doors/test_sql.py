@@ -44,7 +44,7 @@ def test_the_doors_agree(door, verb, options):
     assert_columns(through(door, verb, simulated(), **options), through("python", verb, simulated(), **options), SAME)
 
 
-@pytest.mark.parametrize("source", ["cohort", "frame", "cte", "'{}/*.parquet'"])
+@pytest.mark.parametrize("source", ["'cohort'", "'frame'", "'cte'", "'{}/*.parquet'"])
 def test_tables_frames_ctes_and_files(con, source, tmp_path):
     simulated().write_parquet(tmp_path / "a.parquet")
     query = f"WITH cte AS (FROM cohort) FROM surv_cox({source.format(tmp_path)}, time, event, formula := 'x + arm')"
@@ -55,18 +55,18 @@ def test_tables_frames_ctes_and_files(con, source, tmp_path):
     "group", ["z", "z = 1", "DATE '2020-01-01' + z::INT", "{'a': arm || ', ''', 'z': z}", "(arm, z)"]
 )
 def test_groups_come_back_in_their_own_type(con, group):
-    found = con.sql(f"SELECT DISTINCT grp FROM surv_km(cohort, time, event, group_by := {group}) ORDER BY 1")
+    found = con.sql(f"SELECT DISTINCT grp FROM surv_km('cohort', time, event, group_by := {group}) ORDER BY 1")
     assert found.fetchall() == con.sql(f"SELECT DISTINCT {group} FROM cohort ORDER BY 1").fetchall()
 
 
 def test_a_long_answer_keeps_its_order(con):
-    query = "WITH many AS (SELECT range AS t FROM range(200000)) SELECT time FROM surv_km(many, t, true)"
+    query = "WITH many AS (SELECT range AS t FROM range(200000)) SELECT time FROM surv_km('many', t, true)"
     assert con.sql(query).pl()["time"].to_list() == list(range(200_000))
 
 
 def test_queries_at_once_do_not_mix_their_rows(con):
     def coefficient(least):
-        query = f"WITH part AS (FROM cohort WHERE age > {least}) SELECT coef FROM surv_cox(part, time, event, 'x')"
+        query = f"WITH part AS (FROM cohort WHERE age > {least}) SELECT coef FROM surv_cox('part', time, event, 'x')"
         return con.cursor().sql(query).fetchall()[0][0]
 
     ages = list(range(30, 62, 4))
@@ -77,38 +77,42 @@ def test_queries_at_once_do_not_mix_their_rows(con):
 
 
 def test_two_calls_in_one_query_do_not_mix_their_rows(con):
-    query = "SELECT n FROM surv_cox(cohort, time, event, 'x') UNION ALL SELECT n FROM surv_cox(few, time, event, 'x')"
+    query = (
+        "SELECT n FROM surv_cox('cohort', time, event, 'x') UNION ALL SELECT n FROM surv_cox('few', time, event, 'x')"
+    )
     assert sorted(con.sql(f"WITH few AS (FROM cohort LIMIT 50) {query}").fetchall()) == [(50,), (400,)]
 
 
 def test_a_failed_query_releases_its_rows(con):
     with pytest.raises(duckdb.Error, match="boom"):
-        con.sql("FROM surv_cox(cohort, CASE WHEN id = 7 THEN error('boom') ELSE time END, event, 'x')").fetchall()
+        con.sql("FROM surv_cox('cohort', CASE WHEN id = 7 THEN error('boom') ELSE time END, event, 'x')").fetchall()
     with pytest.raises(duckdb.Error, match="no column 'y'"):
-        con.sql("FROM surv_cox(cohort, time, event, 'x + y')").fetchall()
+        con.sql("FROM surv_cox('cohort', time, event, 'x + y')").fetchall()
     assert not calls.open_calls
 
 
 def test_a_quoted_column_is_refused_with_a_hint(con):
     for macro in ("surv_km", "surv_risk_table"):
         with pytest.raises(duckdb.Error, match="without the single quotes"):
-            con.sql(f"FROM {macro}(cohort, 'time', event)").fetchall()
+            con.sql(f"FROM {macro}('cohort', 'time', event)").fetchall()
 
 
 def test_a_read_only_database(tmp_path):
     with duckdb.connect(path := tmp_path / "study.duckdb") as writer:
         writer.execute("CREATE TABLE t AS SELECT range AS days, true AS died FROM range(4)")
     con = ss.install(duckdb.connect(path, read_only=True))
-    assert con.sql("SELECT survival FROM surv_km(t, days, died)").fetchall() == [(0.75,), (0.5,), (0.25,), (0,)]
+    assert con.sql("SELECT survival FROM surv_km('t', days, died)").fetchall() == [(0.75,), (0.5,), (0.25,), (0,)]
     assert ss.kaplan_meier("t", "days", "died", connection=con).n == 4
     assert con.sql("SHOW TABLES").fetchall() == [("t",)]
 
 
 def test_the_counting_macros_need_no_python(bare):
     r = r_answers("core")
-    curve = bare.sql("FROM surv_product_limit(cohort, time, event, group_by := arm, entry := entry, weights := w)").pl()
+    curve = bare.sql(
+        "FROM surv_product_limit('cohort', time, event, group_by := arm, entry := entry, weights := w)"
+    ).pl()
     assert_columns(curve.filter(pl.col("n_event") > 0), {k: v for k, v in r["late_entry"].items() if k != "lower"})
-    sums = bare.sql("FROM surv_logrank_sums(cohort, time, event, group_by := arm, strata := site, weights := w)").pl()
+    sums = bare.sql("FROM surv_logrank_sums('cohort', time, event, group_by := arm, strata := site, weights := w)").pl()
     assert_close(sums["expected"], r["logrank"]["simulated"]["expected"])
 
 
@@ -118,7 +122,7 @@ def test_the_counting_macros_need_no_python(bare):
 )
 def test_the_counting_macros_check_their_input(bare, arguments, message):
     with pytest.raises(duckdb.Error, match=message):
-        bare.sql(f"FROM surv_risk_table(cohort, {arguments})").fetchall()
+        bare.sql(f"FROM surv_risk_table('cohort', {arguments})").fetchall()
 
 
 def test_nan_in_a_parquet_file_is_missing_though_its_statistics_leave_it_out(con, tmp_path):
@@ -131,7 +135,7 @@ def test_nan_in_a_parquet_file_is_missing_though_its_statistics_leave_it_out(con
     "query",
     [
         "FROM (VALUES (0.7), (0.6)) v(h), surv_sample_size(0.8, hazard_ratio := h)",
-        "SELECT (SELECT z FROM surv_cox(cohort, time, event, 'x', conf_level := l)) FROM (VALUES (0.9), (0.8)) v(l)",
+        "SELECT (SELECT z FROM surv_cox('cohort', time, event, 'x', conf_level := l)) FROM (VALUES (0.9), (0.8)) v(l)",
     ],
 )
 def test_options_from_an_outer_table_are_refused(con, query):
@@ -140,7 +144,7 @@ def test_options_from_an_outer_table_are_refused(con, query):
 
 
 def test_an_answer_joins_with_other_tables(con):
-    query = "SELECT count(*), sum(n) FROM frame, surv_cox(cohort, time, event, 'x + z')"
+    query = "SELECT count(*), sum(n) FROM frame, surv_cox('cohort', time, event, 'x + z')"
     assert con.sql(query).fetchall() == [(800, 800 * 400)]
 
 
@@ -160,7 +164,7 @@ def test_python_reads_a_parquet_file_itself_unless_an_argument_needs_the_connect
 ):
     simulated().write_parquet(path := tmp_path / "a.parquet")
     con.execute("CREATE MACRO is_dead(code) AS code > 0")
-    expected = con.sql("FROM surv_cox(cohort, time, event, 'x + site', group_by := arm)").pl()
+    expected = con.sql("FROM surv_cox('cohort', time, event, 'x + site', group_by := arm)").pl()
     receive, received = calls._Inbox.receive, []
     monkeypatch.setattr(calls._Inbox, "receive", lambda self, rows: received.append(rows) or receive(self, rows))
     assert_columns(con.sql(f"FROM surv_cox('{path}', {arguments}, formula := 'x + site')").pl(), expected, SAME)
@@ -170,8 +174,8 @@ def test_python_reads_a_parquet_file_itself_unless_an_argument_needs_the_connect
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        ("surv_baseline(cohort, time, event, 'x', sampling_weights := 50 * sw)", "Divide the weights"),
-        ("surv_concordance(cohort, time, event, 'x + event')", "is infinite"),
+        ("surv_baseline('cohort', time, event, 'x', sampling_weights := 50 * sw)", "Divide the weights"),
+        ("surv_concordance('cohort', time, event, 'x + event')", "is infinite"),
     ],
 )
 def test_a_doubt_that_no_column_can_show_is_an_error(con, call, message):

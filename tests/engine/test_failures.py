@@ -39,7 +39,7 @@ def con(tmp_path):
             thread.join()
     assert ([con.sql(query).fetchall() for query in STATE], sorted(tmp_path.rglob("*"))) == before
     assert not calls.open_calls
-    assert con.sql("SELECT n FROM surv_cox(cohort, time, event, 'x')").fetchall() == [(400,)]
+    assert con.sql("SELECT n FROM surv_cox('cohort', time, event, 'x')").fetchall() == [(400,)]
 
 
 def fit(con):
@@ -82,7 +82,7 @@ def test_a_cancelled_query_stops_its_estimator(con, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(progress, "listeners", [work_until_cancelled])
         with pytest.raises(duckdb.InterruptException):
-            con.sql("FROM surv_cox(cohort, time, event, 'x')").fetchall()
+            con.sql("FROM surv_cox('cohort', time, event, 'x')").fetchall()
         assert stopped.wait(60)
 
 

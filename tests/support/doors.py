@@ -60,11 +60,11 @@ def _sql(verb, data, arguments):
     listed = []
     if data is not None:
         con.register("given", data)
-        listed.append("given")
+        listed.append("'given'")
     for name, value in arguments.items():
         if kinds[name] == "table":
             con.register(f"given_{name}", value)
-            value = f"given_{name}"
+            value = f"'given_{name}'"
         elif kinds[name] not in ("column", "columns"):
             value = literal(value)
         elif isinstance(value, list):
