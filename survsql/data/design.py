@@ -5,19 +5,23 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Literal, Self
 
 from survsql import limits
 from survsql.data.cohort import Cohort
 from survsql.data.expressions import Lookup
 from survsql.data.fields import Columns, Field
-from survsql.data.formula import Formula, Term, parse_formula
+from survsql.data.formula import Formula, Term, read_formula
 from survsql.data.quoting import identifier, is_nan, literal
 from survsql.data.rules import Rule
 from survsql.data.splines import quantiles
 from survsql.data.stray_words import refuse_numbers_as_factor
 from survsql.data.variables import Factor, Spline, Variable, level_name, level_sql, read_variable
 from survsql.errors import DataError
+
+# What `- 1` means to a model. "absorbed": nothing, as in R's coxph, because a baseline takes the intercept's place.
+# "optional": the model leaves its intercept out if `Design.intercept` is false. "required": the formula is refused.
+Intercept = Literal["absorbed", "optional", "required"]
 
 
 @dataclass(frozen=True)
@@ -37,14 +41,20 @@ class Design:
     variables: tuple[Variable, ...]
     stem: str = "covariate"
     column_types: tuple[tuple[str, str], ...] = ()  # the id of the type of each column that the formula names
+    intercept: bool = True  # if false, the first factor has a column for every level
 
     @classmethod
-    def read(cls, cohort: Cohort, formula: Formula, stem: str = "covariate") -> Self:
+    def read(
+        cls, cohort: Cohort, formula: Formula, stem: str = "covariate", *, intercept: Intercept = "absorbed"
+    ) -> Self:
         """Parse a formula, and add its variables to the cohort. The design is not usable until it has `learned`."""
         exact = isinstance(formula, str) and formula in cohort.columns.types
-        terms = parse_formula([formula] if exact else formula)  # type: ignore[list-item]
+        terms, has_intercept = read_formula([formula] if exact else formula)  # type: ignore[list-item]
+        if not has_intercept and intercept == "required":
+            raise DataError(f"This model needs its intercept. Remove `- 1` or `0 +` from the formula {formula!r}.")
         texts = dict.fromkeys(text for term in terms for text in term)
-        design = cls(terms, tuple(read_variable(text, _lookup(cohort.columns)) for text in texts), stem)
+        variables = tuple(read_variable(text, _lookup(cohort.columns)) for text in texts)
+        design = cls(terms, variables, stem, intercept=has_intercept or intercept == "absorbed")
         cohort.add(*design.fields(cohort.columns))
         names = dict.fromkeys(name for variable in design.variables for name in variable.source_columns)
         return replace(design, column_types=tuple((name, _lookup(cohort.columns)(name)[1]) for name in names))
@@ -142,20 +152,44 @@ class Design:
         return [i for i, column in enumerate(self.columns) if column.term == term]
 
     def _variable(self, text: str) -> Variable:
-        return next(variable for variable in self.variables if variable.text == text)
+        return self._by_text[text]
+
+    @cached_property
+    def _by_text(self) -> dict[str, Variable]:
+        return {variable.text: variable for variable in self.variables}
+
+    @cached_property
+    def _in_full(self) -> set[tuple[Term, str]]:
+        """Each term and factor that has a column for every level.
+
+        As in R, a factor loses its reference level only where an earlier term contains the rest of this one, and
+        without an intercept the first factor that would lose it keeps it.
+        """
+        found, earlier, lacks_intercept = set(), [set[str]()], not self.intercept
+        for term in self.terms:
+            for text in (text for text in term if isinstance(self._variable(text), Factor)):
+                rest = set(term) - {text}
+                if not any(rest <= other for other in earlier):
+                    found.add((term, text))
+                elif lacks_intercept:
+                    found.add((term, text))
+                    lacks_intercept = False
+            earlier.append(set(term))
+        return found
 
     def _parts(self, term: Term) -> list[list[tuple[str, str]]]:
-        """As in R, a factor loses its reference level only where an earlier term contains the rest of this one."""
-        earlier = [set(), *map(set, self.terms[: self.terms.index(term)])]
         return [
             (variable := self._variable(text)).columns(
-                self.field_name(variable), every_level=not any(set(term) - {text} <= other for other in earlier)
+                self.field_name(variable), every_level=(term, text) in self._in_full
             )
             for text in term
         ]
 
     def _checked(self) -> Self:
-        count = sum(math.prod(map(len, self._parts(term))) for term in self.terms)
+        count = sum(
+            math.prod(self._variable(text).width(every_level=(term, text) in self._in_full) for text in term)
+            for term in self.terms
+        )
         if count > limits.MODEL_COLUMNS:
             raise DataError(
                 f"The formula has {count:,} columns; the limit is {limits.MODEL_COLUMNS:,}. "

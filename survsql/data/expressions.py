@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from survsql import limits
 from survsql.data.quoting import literal
 from survsql.errors import DataError
 
@@ -121,6 +122,23 @@ class Expression:
             return f"(CASE WHEN {a} IS NOT NULL AND {b} IS NOT NULL THEN {_EXTREMES[name]}({a}, {b}) END)"
         known = ", ".join(["C", "I", "ns", *_FUNCTIONS])
         raise self.error(f"{name} with {len(arguments)} arguments is unknown. Use {known}, or min and max of two")
+
+
+def shortened(text: str) -> str:
+    """A formula, or its beginning, for a message."""
+    return text if len(text) <= 200 else text[:200] + "..."
+
+
+def refuse_deep_brackets(text: str) -> None:
+    """Refuse more brackets within brackets than Python's and DuckDB's parsers are sure to follow."""
+    depth = 0
+    for token in TOKEN.finditer(text):
+        depth += {"(": 1, "[": 1, ")": -1, "]": -1}.get(token[0], 0)
+        if depth > limits.FORMULA_BRACKETS:
+            raise DataError(
+                f"The formula {shortened(text)!r} is nested too deeply; the limit is {limits.FORMULA_BRACKETS} "
+                "brackets within each other. Compute a part of it as a column first."
+            )
 
 
 def parse_expression(text: str) -> Expression:

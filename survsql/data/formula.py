@@ -2,9 +2,11 @@
 
 import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from survsql import limits
-from survsql.data.expressions import TOKEN
+from survsql.data.expressions import TOKEN, refuse_deep_brackets, shortened
+from survsql.data.term_count import expands_too_far
 from survsql.errors import DataError
 
 Formula = str | Sequence[str] | None
@@ -18,31 +20,50 @@ def backticked(column: str) -> str:
     return column if column.isidentifier() else "`" + column.replace("`", "``") + "`"
 
 
-def write_formula(terms: Sequence[Term]) -> str:
+class Parsed(NamedTuple):
+    """A formula's terms, and whether it keeps the intercept, which `- 1` and `0 +` remove."""
+
+    terms: tuple[Term, ...]
+    intercept: bool = True
+
+
+def write_formula(terms: Sequence[Term], *, intercept: bool = True) -> str:
     """The formula that has exactly these terms."""
-    return " + ".join(":".join(term) for term in terms) or "1"
+    return " + ".join(["0"] * (not intercept) + [":".join(term) for term in terms]) or "1"
 
 
 def parse_formula(formula: Formula) -> tuple[Term, ...]:
+    """The terms of `read_formula`."""
+    return read_formula(formula).terms
+
+
+def read_formula(formula: Formula) -> Parsed:
     """The terms, main effects first and otherwise in the order written. `None` and "1" have none."""
     if formula is None:
-        return ()
+        return Parsed(())
     if isinstance(formula, str):
-        return _parse(formula)
-    if not isinstance(formula, Sequence) or not all(isinstance(name, str) and name for name in formula):
+        parsed = _parse(formula)
+    elif isinstance(formula, Sequence) and all(isinstance(name, str) and name for name in formula):
+        parsed = Parsed(tuple((backticked(name),) for name in dict.fromkeys(formula)))
+    else:
         raise DataError(f"formula must be text or a list of column names; got {formula!r}.")
-    return tuple((backticked(name),) for name in dict.fromkeys(formula))
+    if len(parsed.terms) > limits.MODEL_COLUMNS:
+        raise _too_many_terms(str(formula))
+    return parsed
 
 
 @functools.lru_cache(maxsize=256)
-def _parse(formula: str) -> tuple[Term, ...]:
+def _parse(formula: str) -> Parsed:
+    refuse_deep_brackets(formula)
     skeleton, variables = _skeleton(formula)
     if "~" in skeleton[1:]:
         raise DataError(f"Give only the right-hand side of the formula {formula!r}: time and event are arguments.")
     skeleton = skeleton[1:] if skeleton[:1] == ["~"] else skeleton
     if len(skeleton) % 2 and set(skeleton[1::2]) <= {"+"} and set(skeleton[::2]) <= variables.keys():
-        return tuple((variables[name],) for name in dict.fromkeys(skeleton[::2]))  # spares a slow import
-    _refuse_explosion(formula, skeleton, variables)
+        return Parsed(tuple((variables[name],) for name in dict.fromkeys(skeleton[::2])))  # spares a slow import
+    if len(variables) > limits.MODEL_COLUMNS or expands_too_far(skeleton):
+        raise _too_many_terms(formula)
+    intercept = _keeps_intercept(formula, skeleton)
 
     from formulaic.parser import DefaultFormulaParser
 
@@ -52,10 +73,10 @@ def _parse(formula: str) -> tuple[Term, ...]:
         terms = [tuple(variables[name] for name in term) for term in names if term != ["1"]]
     except Exception:  # formulaic has no one class for its complaints
         raise DataError(
-            f"Cannot read the formula {formula!r}. Join terms with + - : and *, put arithmetic inside I(...), "
-            "and backticks around an unusual column name."
+            f"Cannot read the formula {shortened(formula)!r}. Join terms with + - : and *, put arithmetic inside "
+            "I(...), and backticks around an unusual column name."
         ) from None
-    return tuple(sorted(terms, key=len))
+    return Parsed(tuple(sorted(terms, key=len)), intercept)
 
 
 def _skeleton(formula: str) -> tuple[list[str], dict[str, str]]:
@@ -84,16 +105,25 @@ def _skeleton(formula: str) -> tuple[list[str], dict[str, str]]:
     return skeleton, {name: text for text, name in names.items()}
 
 
-def _refuse_explosion(formula: str, skeleton: list[str], variables: dict[str, str]) -> None:
-    """`*` doubles the terms each time, and a power multiplies them: refuse before expanding."""
-    powers = [after for mark, after in zip(skeleton, skeleton[1:], strict=False) if mark in ("^", "**")]  # noqa: RUF007
-    longest = run = depth = 0
-    for mark in skeleton:
-        depth += {"(": 1, ")": -1}.get(mark, 0)
-        run = 0 if mark in "+-" and depth == 0 else run + (mark == "*")
-        longest = max(longest, run)
-    degree = 1
-    for power in powers:
-        degree *= int(power) if power.isdecimal() and len(power) < 3 else 99
-    if 2**longest > limits.MODEL_COLUMNS or (powers and max(len(variables), 2) ** min(degree, 99) > 100_000):
-        raise DataError(f"The formula {formula!r} expands to too many terms; the limit is {limits.MODEL_COLUMNS:,}.")
+def _keeps_intercept(formula: str, skeleton: list[str]) -> bool:
+    """As in R, the last of `+ 1`, `- 1`, `+ 0` and `- 0` decides."""
+    keeps, depth, negative = True, 0, False
+    for before, token, after in zip(["+", *skeleton], skeleton, [*skeleton[1:], "+"], strict=False):
+        depth += {"(": 1, ")": -1}.get(token, 0)
+        if token in ("0", "1") and before not in ("^", "**"):
+            if depth == 0 and {before, after} <= {"+", "-"}:
+                keeps = (token == "1") != negative
+            elif token == "0" or negative:
+                raise DataError(
+                    f"In the formula {shortened(formula)!r}, `- 1` or `0` stands inside brackets or a product. To "
+                    "remove the intercept, end the formula with `- 1`. To subtract a number, write I(x - 1)."
+                )
+        negative = negative != (token == "-") if token in ("+", "-") else False
+    return keeps
+
+
+def _too_many_terms(formula: str) -> DataError:
+    return DataError(
+        f"The formula {shortened(formula)!r} expands to too many terms; the limit is {limits.MODEL_COLUMNS:,}. "
+        "Write only the interactions that you need."
+    )

@@ -50,6 +50,10 @@ class Variable:
         """The name and SQL of each of its design columns, given SQL for its value."""
         return [(self.label, value)]
 
+    def width(self, *, every_level: bool) -> int:
+        """How many design columns it has."""
+        return len(self.columns("NULL", every_level=every_level))
+
     def _argument(self, expression: Expression) -> ast.expr:
         return expression.tree
 
@@ -77,6 +81,9 @@ class Factor(Variable):
                 return replace(self, levels=levels, reference=level)
         shown = ", ".join(map(level_name, levels[:20]))
         raise DataError(f"The reference {self.reference!r} is not a level of {self.label!r}. Its levels are {shown}.")
+
+    def width(self, *, every_level: bool) -> int:
+        return max(1, len(self.levels) - (not every_level))
 
     def comparable(self, value: str) -> str:
         """SQL for the value in the type of the levels."""

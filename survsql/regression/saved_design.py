@@ -17,7 +17,7 @@ def design_state(design: Design) -> dict[str, Any]:
         "terms": [{"variables": term} for term in design.terms],
         "variables": [{"text": variable.text, **_learned(variable)} for variable in design.variables],
         "columns": design.names,
-    }
+    } | ({} if design.intercept else {"intercept": False})
 
 
 def restored_design(record: Record, stem: str) -> Design:
@@ -28,7 +28,9 @@ def restored_design(record: Record, stem: str) -> Design:
     record.require(len(texts) == len(variables), "variables", "without repeats")
     record.require(all(term and set(term) <= texts for term in terms), "terms", "products of the variables")
     record.require(len(set(map(frozenset, terms))) == len(terms), "terms", "without repeats")
-    design = Design(terms, variables, stem)._checked()
+    design = Design(
+        terms, variables, stem, intercept=not record.has("intercept") or record.flag("intercept")
+    )._checked()
     record.require(design.names == record.texts("columns"), "columns", "the columns that the terms give")
     return design
 

@@ -43,7 +43,7 @@ def linear_sql(
     It is NULL for a row with a missing or infinite value, or with a level that the model has not seen.
     """
     values = {variable.text: _value(fit, variable) for variable in design.variables}
-    columns = _Inlined(design.terms, design.variables, values=values).columns
+    columns = _Inlined(design.terms, design.variables, intercept=design.intercept, values=values).columns
     shifts = [0.0] * len(columns) if centre is None else centre
     terms = [literal(float(constant))] if constant or not columns else []
     terms += [
