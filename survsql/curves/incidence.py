@@ -105,7 +105,7 @@ def _curves(cohort: Cohort, cause_table: str, causes: pl.Series, estimate: Aalen
     progress.report("Counting risk sets")
     query = cohort.query(
         f'SELECT (grp * {k} + cause - 1)::INTEGER AS "group", time, n_risk, n_event, n_censor, n_cause\n'
-        "FROM _surv_cause_steps(numbered) ORDER BY 1 ASC, time ASC",
+        "FROM _surv_cause_steps('numbered') ORDER BY 1 ASC, time ASC",
         numbered="SELECT code::INTEGER AS grp, number::SMALLINT AS cause, entry, time, event, weight\n"
         f"FROM cohort JOIN {coded} USING (grp) JOIN {cause_table} USING (cause)",
     )

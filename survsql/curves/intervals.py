@@ -63,11 +63,13 @@ class Cuts:
     def count(self, cohort: Cohort, taken: Collection[str]) -> "Intervals":
         """`start, stop, n_risk, n_late, n_event, n_censor, person_time` for each group and interval."""
         session, options = cohort.session, (self.breaks, self.width, cohort.study.time_decimals)
-        edges = session.store("breaks", cohort.query(f"FROM _surv_breaks(cohort, {', '.join(map(literal, options))})"))
+        edges = session.store(
+            "breaks", cohort.query(f"FROM _surv_breaks('cohort', {', '.join(map(literal, options))})")
+        )
         if cohort.has("group"):
             sizes = cohort.query(f"SELECT count(DISTINCT grp), (SELECT count(*) - 1 FROM {edges}) FROM cohort")
             check_size(*session.rows(sizes)[0])
-        counts = f"_surv_interval_counts(cohort, {edges}, {literal(self.closed == 'right')})"
+        counts = f"_surv_interval_counts('cohort', '{edges}', {literal(self.closed == 'right')})"
         return Intervals.read(cohort, cohort.query(f"FROM {counts} ORDER BY grp ASC, start ASC"), taken)
 
 

@@ -55,7 +55,7 @@ class GroupCounts:
         progress.report("Counting risk sets")
         event, joined = ("event", "") if causes is None else ("number", f" JOIN {causes} USING (cause)")
         query = cohort.query(
-            "FROM _surv_group_moves(numbered) ORDER BY stratum DESC, time DESC",
+            "FROM _surv_group_moves('numbered') ORDER BY stratum DESC, time DESC",
             numbered=f"SELECT code::SMALLINT AS grp, stratum, entry, time, {event}::SMALLINT AS event, weight\n"
             f"FROM cohort JOIN {coded} USING (grp){joined}",
         )
