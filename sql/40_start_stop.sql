@@ -1,5 +1,6 @@
 -- Start-stop rows. Load 00_input.sql first.
 -- The internal macros pass on every column, and keep follow-up in _surv_start, _surv_stop and _surv_failed.
+-- _surv_exit stays the end of the whole row.
 -- A row with a missing value or no length is never cut and never lost: the estimator that reads it counts it.
 
 CREATE OR REPLACE MACRO _surv_can_cut(start_, stop_, failed_) AS coalesce(start_ < stop_ AND failed_ IS NOT NULL, false);
@@ -49,7 +50,7 @@ FROM query_table(rows_) LEFT JOIN _surv_timeline
 
 -- A source's rows with their follow-up read and checked, for a DuckDB with no Python.
 CREATE OR REPLACE MACRO _surv_follow_up(src, time_, event_, entry_, decimals_) AS TABLE
-SELECT * EXCLUDE (_surv_given)
+SELECT * EXCLUDE (_surv_given), _surv_stop AS _surv_exit
 FROM (
     SELECT *, _surv_time(_surv_given.a, decimals_) AS _surv_start, _surv_time(_surv_given.b, decimals_) AS _surv_stop,
         _surv_event(_surv_given.c) AS _surv_failed
@@ -76,28 +77,53 @@ CASE
     ELSE coalesce(_surv_time(x, decimals_), error('A time must be a number or an interval; found ' || x::VARCHAR || '.'))
 END;
 
-CREATE OR REPLACE MACRO _surv_named(rows_) AS TABLE
+-- The pieces under their public names. The column of causes, if there is one, has the code for censoring on all but a
+-- row's last piece; a missing cause stays missing on every piece.
+CREATE OR REPLACE MACRO _surv_named(rows_, cause_, censored_) AS TABLE
+WITH _surv_cause_name AS (SELECT column_name FROM (DESCRIBE SELECT cause_ FROM query_table(rows_))),
+_surv_ended AS NOT MATERIALIZED (
+    SELECT CASE
+        WHEN typeof(cause_) <> '"NULL"' AND lower(alias(COLUMNS(*))) = lower(alias(cause_))
+            AND cause_ IS NOT NULL AND _surv_stop < _surv_exit THEN cast_to_type(censored_, COLUMNS(*))
+        ELSE COLUMNS(*)
+    END
+    FROM query_table(rows_)
+    WHERE CASE
+        WHEN typeof(cause_) = '"NULL"' THEN true
+        WHEN lower(alias(cause_)) IN ('start', 'stop', 'event', 'period')
+            OR (FROM _surv_cause_name) NOT IN (SELECT column_name FROM (DESCRIBE FROM query_table(rows_)))
+            THEN error('cause must be a column of the source, and not one called start, stop, event or period. '
+                || 'Make it one in a WITH step first.')
+        WHEN censored_ IS NULL OR (regexp_matches(typeof(cause_), '^(VARCHAR|ENUM)') AND typeof(censored_) <> 'VARCHAR')
+            THEN error('Say which code of ' || alias(cause_) || ' means censored, as in censored := ''alive''.')
+        ELSE true
+    END
+)
 SELECT COLUMNS(lambda _surv_c: NOT starts_with(_surv_c, '_surv_') AND lower(_surv_c) NOT IN ('start', 'stop', 'event')),
     _surv_start AS start, _surv_stop AS stop, _surv_failed::INTEGER AS event
-FROM query_table(rows_);
+FROM _surv_ended;
 
-CREATE OR REPLACE MACRO _surv_split(src, time_, event_, breaks_, entry_, decimals_) AS TABLE
+CREATE OR REPLACE MACRO _surv_split(src, time_, event_, breaks_, entry_, decimals_, cause_, censored_) AS TABLE
 WITH _surv_uncut AS NOT MATERIALIZED (
     SELECT *, list_sort(list_distinct(coalesce(
         list_transform(breaks_, lambda _surv_b: _surv_change_time(_surv_b, decimals_)), [])), 'ASC') AS _surv_cuts
     FROM _surv_follow_up(src, time_, event_, entry_, decimals_)
+    WHERE CASE WHEN len(breaks_) > 100000 THEN error('There are ' || len(breaks_) || ' breaks; the limit is 100,000.')
+        ELSE true END
 ),
 _surv_numbered AS NOT MATERIALIZED (
-    SELECT COLUMNS(lambda _surv_c: lower(_surv_c) <> 'period'), _surv_piece + 1 AS period FROM _surv_cut(_surv_uncut)
+    SELECT COLUMNS(lambda _surv_c: lower(_surv_c) <> 'period'), _surv_piece + 1 AS period FROM _surv_cut('_surv_uncut')
 )
-FROM _surv_named(_surv_numbered);
+FROM _surv_named('_surv_numbered', cause_, censored_);
 
 -- The source's columns, then period, start, stop and event, which replace any columns of those names.
 -- `breaks` is a list, and may differ from row to row: [wait] cuts each subject at its own time.
-CREATE OR REPLACE MACRO surv_split_follow_up(source, "time", event, breaks, entry := 0, time_decimals := 9) AS TABLE
-FROM _surv_split(source, "time", event, breaks, entry, time_decimals);
+CREATE OR REPLACE MACRO surv_split_follow_up(
+    source, "time", event, breaks, entry := 0, time_decimals := 9, cause := NULL, censored := 0
+) AS TABLE
+FROM _surv_split(source, "time", event, breaks, entry, time_decimals, cause, censored);
 
-CREATE OR REPLACE MACRO _surv_merge(src, time_, event_, id_, table_, at_, entry_, lag_, decimals_) AS TABLE
+CREATE OR REPLACE MACRO _surv_merge(src, time_, event_, id_, table_, at_, entry_, lag_, decimals_, cause_, censored_) AS TABLE
 WITH _surv_shared AS (
     SELECT min(column_name) FROM (
         SELECT lower(column_name) AS column_name FROM (DESCRIBE FROM query_table(src))
@@ -114,11 +140,12 @@ _surv_measured AS NOT MATERIALIZED (
     SELECT id_ AS _surv_id, _surv_round(_surv_change_time(at_, decimals_) + lag_, decimals_) AS _surv_from, *
     FROM (SELECT _surv_nan_to_null(COLUMNS(*)) FROM query_table(table_))
 ),
-_surv_merged AS NOT MATERIALIZED (FROM _surv_carry(_surv_subjects, _surv_measured))
-FROM _surv_named(_surv_merged);
+_surv_merged AS NOT MATERIALIZED (FROM _surv_carry('_surv_subjects', '_surv_measured'))
+FROM _surv_named('_surv_merged', cause_, censored_);
 
 -- The source's columns, the latest values in `measurements`, then start, stop and event.
 CREATE OR REPLACE MACRO surv_start_stop(
-    source, "time", event, id, measurements, measured_at, entry := 0, lag := 0, time_decimals := 9
+    source, "time", event, id, measurements, measured_at, entry := 0, lag := 0, time_decimals := 9,
+    cause := NULL, censored := 0
 ) AS TABLE
-FROM _surv_merge(source, "time", event, id, measurements, measured_at, entry, lag, time_decimals);
+FROM _surv_merge(source, "time", event, id, measurements, measured_at, entry, lag, time_decimals, cause, censored);

@@ -35,7 +35,7 @@ class Pieces:
     def cut(self, cuts: str) -> str:
         """Cut at a sorted list of times. Returns the column that counts those up to each piece's start."""
         uncut = self.step(f"SELECT *, {cuts} AS _surv_cuts FROM {self.last}")
-        self.step(f"SELECT * RENAME (_surv_piece AS {uncut}_piece) FROM _surv_cut({uncut})")
+        self.step(f"SELECT * RENAME (_surv_piece AS {uncut}_piece) FROM _surv_cut({literal(uncut)})")
         return f"{uncut}_piece"
 
     def add(self, name: str, lag: float, sql: str) -> None:
@@ -124,7 +124,7 @@ def add_measurements(pieces: Pieces, cohort: Cohort, measurements: object, id: s
         listed = ", ".join(f"_surv_nan_to_null({field}) AS measured{k}_{field}" for field in values.values())
         subjects, since = pieces.last, _lagged(visits, "measured_at", lag)
         measured = pieces.step(visits.query(f"SELECT id AS _surv_id, {since} AS _surv_from, {listed} FROM cohort"))
-        pieces.step(f"FROM _surv_carry({subjects}, {measured})")
+        pieces.step(f"FROM _surv_carry({literal(subjects)}, {literal(measured)})")
         for name, field in values.items():
             pieces.add(name, lag, f"measured{k}_{field}")
 

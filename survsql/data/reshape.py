@@ -1,6 +1,7 @@
 """`start_stop` and `split_follow_up`: one row per subject into several, by the macros of `40_start_stop.sql`."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
 from survsql import limits
 from survsql.data.breaks import read_cuts
+from survsql.data.causes import Causes, Code
 from survsql.data.changes import Pieces, Wide, add_exposures, add_measurements, add_wide, wide_columns
 from survsql.data.cohort import Cohort, Study
 from survsql.data.derived import carry_columns, making_room, open_lasting, select_list
-from survsql.data.fields import Field, survival_fields
+from survsql.data.fields import Field, is_numeric, is_text, survival_fields
 from survsql.data.quoting import is_nan, literal
 from survsql.data.rules import Rule
 from survsql.errors import DataError, count_of, quiet, warn
@@ -32,6 +34,8 @@ def start_stop(
     id: str | None = None,
     measured_at: str | None = None,
     lag: float | Sequence[float] = 0,
+    cause: str | None = None,
+    censored: Code = 0,
     time_decimals: int | None = 9,
     connection: DuckDBPyConnection | None = None,
 ) -> DuckDBPyRelation:
@@ -51,6 +55,9 @@ def start_stop(
         are carried forward, over missing values too, and are NULL before the first visit.
     lag
         Use the value from this long before; a list gives a column for each. Lag 2 of `emp` is `emp_lag2`.
+    cause, censored
+        For competing risks: why follow-up ended, and the code that means censored, which every piece but a row's last
+        then has. A column keeps its name; an expression makes the column `cause`.
 
     Returns
     -------
@@ -84,6 +91,8 @@ def start_stop(
             add_wide(pieces, cohort, series, breaks)
         if exposures:
             add_exposures(pieces, cohort, exposures)
+        if cause is not None:
+            _add_cause(cohort, pieces, kept, cause, censored)
         _check(cohort)
         if id is not None and measured_at is not None:
             add_measurements(pieces, cohort, measurements, id, measured_at)
@@ -97,6 +106,8 @@ def split_follow_up(
     breaks: float | Iterable[float],
     *,
     entry: str | None = None,
+    cause: str | None = None,
+    censored: Code = 0,
     time_decimals: int | None = 9,
     connection: DuckDBPyConnection | None = None,
 ) -> DuckDBPyRelation:
@@ -108,6 +119,8 @@ def split_follow_up(
         As for `kaplan_meier`.
     breaks
         The times at which to cut, in increasing order.
+    cause, censored
+        As for `start_stop`.
 
     Returns
     -------
@@ -124,6 +137,8 @@ def split_follow_up(
     with open_lasting(study) as (cohort, session):
         kept, pieces = _kept(cohort), Pieces([0])
         pieces.added["period"] = f"{pieces.cut(literal(cuts))} + 1"
+        if cause is not None:
+            _add_cause(cohort, pieces, kept, cause, censored)
         _check(cohort)
         return session.lasting(_query(cohort, pieces, kept))
 
@@ -140,6 +155,32 @@ def _kept(cohort: Cohort, spent: Sequence[str] = ()) -> dict[str, str]:
     """The subject's own time and event are left out: on a piece of follow-up they would be taken for the piece's."""
     outcome = [cohort.columns.find(item.text) for item in cohort.study.fields]
     return carry_columns(cohort, [*outcome, *spent])
+
+
+def _add_cause(cohort: Cohort, pieces: Pieces, kept: dict[str, str], cause: str, censored: Code) -> None:
+    """Leave the cause on a row's last piece only. A missing one stays on all, so that the whole row is dropped."""
+    field = Field("cause", cause, "carried")
+    _, kind = cohort.columns.compile(replace(field, kind="label"))
+    if not (is_numeric(kind) or is_text(kind)):
+        raise DataError(f"{field.described} has the type {kind}. Causes are numbers or text.")
+    cohort.add(field)
+    causes = Causes(field, is_numeric(kind), None)
+    code = causes.code(censored, "censored")
+    counts = f"count(*) FILTER (NOT ({causes.is_not(code)})), count(*) FILTER (event = 0)"
+    ((n_coded, n_without_event),) = cohort.session.rows(cohort.unfiltered(f"SELECT {counts} FROM checked"))
+    if n_without_event and not n_coded:
+        absent = f"No row has the code for censoring, {censored!r}. {causes.found(cohort)} Name it in censored"
+        if not (causes.numeric or isinstance(censored, str)):
+            raise DataError(f"{absent}.")
+        warn(f"{absent}, unless nobody is censored.")
+    filler = literal(int(code) if isinstance(code, float) and code.is_integer() else code)
+    if n_coded:  # then the column's own type can hold it, and an ENUM keeps its order
+        filler = f"cast_to_type({filler}, cause)"
+    sql = f"CASE WHEN _surv_stop < time AND NOT _surv_label_missing(cause) THEN {filler} ELSE cause END"
+    if (column := cohort.columns.find(cause)) is None:
+        pieces.add("cause", 0, sql)
+    else:
+        kept[column] = sql
 
 
 def _check(cohort: Cohort) -> None:
