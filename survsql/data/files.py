@@ -11,11 +11,12 @@ from functools import partial
 
 import duckdb
 
+from survsql.data.exact_values import zones_of
 from survsql.data.fields import Table
 from survsql.data.formats.delimited import Layout, find_layout, read_cells, remote_layout
 from survsql.data.formats.options import ReadOptions
 from survsql.data.formats.packages import EXCEL, STATISTICAL, datasets_table, read_dataset, read_sheet
-from survsql.data.formats.parquet import parquet_table
+from survsql.data.formats.parquet import file_schema, parquet_table
 from survsql.data.formats.text_table import Part, TextTable
 from survsql.data.row_output import lasting_budget
 from survsql.engine.session import Session
@@ -42,7 +43,11 @@ class Files:
     def __init__(self, patterns: Sequence[str], options: ReadOptions) -> None:
         self.patterns = tuple(p if _is_remote(p) else os.path.abspath(os.path.expanduser(p)) for p in patterns)
         self.options = options
+        self.zones: dict[str, str] = {}  # of timestamp columns; known once `table` has been called
         self._opened: tuple[object, Opened] | None = None
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Files, (self.patterns, self.options)
 
     def __repr__(self) -> str:
         return ", ".join(map(repr, self.patterns))
@@ -66,6 +71,7 @@ class Files:
         (kind,), budget, options = kinds, lasting_budget(session), self.options
         if kind == "parquet":
             table = parquet_table(paths)
+            self.zones = zones_of(file_schema(paths[0]))
             return lambda session: table
         if kind in STATISTICAL.values():
             return partial(datasets_table, datasets=[read_dataset(path, kind, options, budget) for path in paths])

@@ -1,5 +1,6 @@
 """Everything that can be given as a source, as one SQL table expression."""
 
+import itertools
 import os
 import sys
 from collections.abc import Mapping, Sequence
@@ -12,9 +13,13 @@ import pyarrow as pa
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
 from survsql.data import files
+from survsql.data.copies import Copy, LeftBehind, copy_of
+from survsql.data.exact_values import declares_levels, is_readable, zones_of
 from survsql.data.fields import Table
 from survsql.data.formats.options import ReadOptions
-from survsql.data.quoting import identifier, literal
+from survsql.data.frames import ArrowFrame, Frame, PandasFrame, PolarsFrame, Prepared, spooled, with_enums
+from survsql.data.quoting import literal
+from survsql.data.source_columns import SourceColumns
 from survsql.engine.session import Session
 from survsql.engine.spool import Spool
 from survsql.errors import DataError
@@ -25,32 +30,58 @@ class Source:
     """A user's data in a form that can be read again, with the connection that reads it.
 
     `copies` names a column that says how many identical rows each row stands for. `enums` gives the declared order
-    of levels, which Arrow does not carry into DuckDB.
+    of levels, `value_types` the SQL type of levels that are not text, and `zones` the time zones of timestamps: Arrow
+    carries none of these into DuckDB. `used` collects the columns that have been read: a pickle holds no others.
     """
 
     data: Any
     connection: DuckDBPyConnection | None = None
     copies: str | None = None
     enums: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    value_types: Mapping[str, str] = field(default_factory=dict)
+    zones: Mapping[str, str] = field(default_factory=dict)
+    used: set[str] = field(default_factory=set, compare=False)
 
     @property
     def on_spark(self) -> bool:
         """Whether the rows are in a Spark DataFrame."""
         return _is_instance(self.data, "pyspark.sql", "DataFrame")
 
+    def columns(self, session: Session) -> SourceColumns:
+        """The columns, valid while `session` lasts. Unlike `table`, this converts only those that come to be used."""
+        return SourceColumns(session, self)
+
     def table(self, session: Session) -> str:
         """SQL to put after FROM, valid while `session` lasts."""
         if isinstance(self.data, str):
             return _named_table(self.data)
-        if isinstance(self.data, files.Files):
+        if isinstance(self.data, Frame):
+            return self.data.prepared(self.data.waiting).table(session)
+        if isinstance(self.data, files.Files | Prepared | Copy | LeftBehind):
             return self.data.table(session)
-        name = session.attach("source", self.data)
-        casts = [
-            f"CAST({identifier(column)} AS ENUM({', '.join(map(literal, levels))})) AS {identifier(column)}"
-            for column, levels in self.enums.items()
-            if levels
-        ]
-        return Table(f"(SELECT * REPLACE ({', '.join(casts)}) FROM {name})" if casts else name, _names(self.data))
+        schema = None if isinstance(self.data, DuckDBPyRelation) else getattr(self.data, "schema", None)
+        names = schema.names if isinstance(schema, pa.Schema) else []
+        return Table(with_enums(session.attach("source", self.data), self.enums), names)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle has the paths of files, or else a copy of the used columns. It never has the connection."""
+        if isinstance(self.data, files.Files | Copy | LeftBehind):
+            return type(self), (self.data, None, self.copies, {}, self.value_types, self.zones)
+        if self.on_spark:
+            return Source, (LeftBehind("they are on Spark"),)
+        used = self.used | {self.copies} if self.copies else set(self.used)
+        is_in_memory = isinstance(self.data, Frame) and not isinstance(self.data.data, pl.LazyFrame)
+        try:
+            with Session(self.connection) as session:
+                columns = self.columns(session)
+                found = [name for name in used if columns.find(name) is not None]
+                copy = copy_of(session, columns.table, found, any_size=is_in_memory)
+        except DataError as error:
+            return Source, (LeftBehind(f"they could no longer be read ({error})"),)
+        traits = (
+            {name: known[name] for name in found if name in known} for known in (columns.value_types, columns.zones)
+        )
+        return Source, (copy, None, self.copies, {}, *traits)
 
 
 def as_source(data: Any, connection: DuckDBPyConnection | None = None) -> Source:
@@ -64,19 +95,19 @@ def as_source(data: Any, connection: DuckDBPyConnection | None = None) -> Source
     if isinstance(data, list | tuple) and data and all(isinstance(path, str | os.PathLike) for path in data):
         return Source(files.Files([os.fspath(path) for path in data], ReadOptions()), connection)
     if isinstance(data, DuckDBPyRelation):
-        # A relation may read temporary tables and frames that only its own connection can see.
-        home = getattr(data, "_con", None)
-        if home is not None and connection in (None, home):
+        if connection in (None, home := _connection_of(data, connection)) and home is not None:
             return Source(data, home)
     elif isinstance(data, pl.DataFrame | pl.LazyFrame):
-        schema = data.collect_schema()
-        enums = {name: kind.categories.to_list() for name, kind in schema.items() if isinstance(kind, pl.Enum)}
-        return Source(data, connection, enums=enums)
-    elif _is_instance(data, "pandas", "DataFrame") or _is_instance(data, "pyarrow.dataset", "Dataset"):
-        return Source(data, connection)
+        return Source(PolarsFrame(data), connection)
+    elif _is_instance(data, "pandas", "DataFrame"):
+        return Source(PandasFrame(data), connection)
     elif isinstance(data, pa.Table | pa.RecordBatch):
-        table = pa.table(data)
-        return Source(table, connection, enums=ordered_levels(table.to_batches()[:1]))
+        return Source(ArrowFrame(pa.table(data)), connection)
+    elif _is_instance(data, "pyarrow.dataset", "Dataset"):
+        # DuckDB reads a dataset in place, unless it would refuse a column or lose its levels.
+        if all(is_readable(kind) and not declares_levels(kind) for kind in data.schema.types):
+            return Source(data, connection, zones=zones_of(data.schema))
+        data = data.scanner()
     elif _is_instance(data, "pyspark.sql", "DataFrame"):
         from survsql.data.spark_cohort import SparkSource
 
@@ -108,24 +139,29 @@ def _spooled(data: Any, connection: DuckDBPyConnection | None) -> Source:
         )
     reader = pa.RecordBatchReader.from_stream(data)
     with Session(connection) as session:
-        spool = Spool(session.budget, reader.schema).extend(reader)
-    first = next(iter(spool), None)
-    return Source(spool, connection, enums=ordered_levels([] if first is None else [first]))
+        prepared = spooled(reader.schema, reader, session.budget)
+    if isinstance(data, DuckDBPyRelation):  # its ENUMs arrive as unordered dictionaries
+        prepared.enums |= ordered_levels(list(itertools.islice(prepared.data, 1)), unordered_too=True)
+    return Source(prepared, connection)
+
+
+def _connection_of(relation: DuckDBPyRelation, given: DuckDBPyConnection | None) -> DuckDBPyConnection | None:
+    """A relation's own connection, which alone sees its temporary tables. None means that its rows must be copied.
+
+    DuckDB has no public way to ask for it. Should the private one go, nothing is copied unless the user asks.
+    """
+    home = getattr(relation, "_con", None)
+    if not isinstance(home, DuckDBPyConnection) and given is None:
+        raise DataError(
+            f"DuckDB {duckdb.__version__} does not tell which connection a relation belongs to. Pass a `connection`, "
+            "and the relation's rows are copied to it; or make the relation a view, and pass its name too."
+        )
+    return home if isinstance(home, DuckDBPyConnection) else None
 
 
 def _is_instance(data: object, module: str, name: str) -> bool:
     """`isinstance` that never imports the module: if it is not loaded, `data` cannot come from it."""
     return module in sys.modules and isinstance(data, getattr(sys.modules[module], name))
-
-
-def _names(data: Any) -> list[str]:
-    """The names of a frame's columns, before DuckDB makes them differ by more than case."""
-    if isinstance(data, pl.DataFrame | pl.LazyFrame):
-        return data.collect_schema().names()
-    if _is_instance(data, "pandas", "DataFrame"):
-        return list(map(str, data.columns))
-    schema = None if isinstance(data, DuckDBPyRelation) else getattr(data, "schema", None)
-    return list(schema.names) if isinstance(schema, pa.Schema) else []
 
 
 def _named_table(name: str) -> str:
