@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from survsql.arrays import Array, Floats
 from survsql.data.cohort import Cohort
+from survsql.data.label_codes import cluster_key, code_table, label_of, scrambled
 from survsql.data.rules import Tally
 from survsql.engine import progress, tuning
 from survsql.engine.bands import arrange, frequency
@@ -53,7 +54,8 @@ class ModelRows:
     - `weight`: frequency times sampling weight, with `frequency` apart if there are sampling weights;
     - `time`, `event` (bool), `entry`, `offset`: where the cohort has them;
     - `stratum`: with strata, its `code` in the table `strata_table`;
-    - `cluster`: with clusters, a 64-bit hash of the label;
+    - `cluster`: with clusters, a 64-bit key for the label;
+    - `frailty`: with frailty groups, the label's place in sort order;
     - whatever else was asked for.
     """
 
@@ -115,7 +117,7 @@ def load_rows(
     session = cohort.session
     # Columns that are fields as they stand are checked here for nothing, by sums that are needed anyway.
     unchecked = [] if numbered else [j for j, sql in enumerate(columns) if sql in cohort.numbers]
-    select, strata_table = block_query(cohort, columns, extra or {}, [columns[j] for j in unchecked])
+    select, strata_table = block_query(cohort, columns, extra or {}, [columns[j] for j in unchecked], coded=True)
     progress.report("Reading")
     batches = (b for b in session.batches(select, tuning.block_rows(len(columns))) if b.num_rows)
     store, skipped = new_store(session), False
@@ -144,17 +146,24 @@ def load_rows(
 
 
 def block_query(
-    cohort: Cohort, columns: Sequence[str], extra: Mapping[str, str], trusted: Sequence[str] = ()
+    cohort: Cohort,
+    columns: Sequence[str],
+    extra: Mapping[str, str],
+    trusted: Sequence[str] = (),
+    *,
+    coded: bool = False,
 ) -> tuple[str, str | None]:
-    """The query whose batches `to_block` takes, and the table of strata that it joins. See `Cohort.unfiltered`."""
+    """The query whose batches `to_block` takes, and the table of strata that it joins. See `Cohort.unfiltered`.
+
+    Frailty groups, and clusters that have no key of their own, are left out unless `coded`. Finding their codes takes
+    a join, which need not keep the rows in order.
+    """
     arrays = {name: name for name in ("time", "entry") if cohort.has(name)}
     arrays["weight"] = "weight * sampling_weight" if cohort.has("sampling_weight") else "weight"
     optional = {
         "event": ("event", "(event = 1)::UTINYINT"),
         "sampling_weight": ("frequency", "weight"),
         "known_effect": ("offset", "known_effect"),
-        "cluster": ("cluster", "hash(cluster)"),
-        "stratum": ("stratum", "code"),
     }
     arrays |= dict(optional[name] for name in optional if cohort.has(name)) | dict(extra)
     arrays |= {f"x{j}": sql for j, sql in enumerate(columns)}
@@ -166,14 +175,16 @@ def block_query(
         del arrays["copies"]
         if not (cohort.has("frequency") or cohort.has("sampling_weight")):
             del arrays["weight"]
-    strata_table, joined = None, "checked"
-    if cohort.has("stratum"):
-        seen = cohort.summarise("seen", "SELECT DISTINCT stratum FROM cohort", ["stratum"])
-        labels = f"SELECT stratum AS label, (row_number() OVER (ORDER BY stratum) - 1)::INTEGER AS code FROM {seen}"
-        strata_table = cohort.session.store("strata", labels)
-        joined = f"checked LEFT JOIN {strata_table} ON stratum = label"
+    if cohort.has("cluster") and (key := cluster_key(cohort)):
+        arrays["cluster"] = key
+    families = {"stratum": "strata"} | ({"cluster": "clusters", "frailty": "groups"} if coded else {})
+    wanted = [stem for stem in families if cohort.has(stem) and stem not in arrays]
+    tables, joined = {stem: code_table(cohort, stem, families[stem]) for stem in wanted}, "checked"
+    for stem, table in tables.items():
+        arrays[stem] = f"{table}.code"
+        joined += f" LEFT JOIN {table} ON {label_of(cohort, stem)} = {table}.label"
     listed = ",\n    ".join(f'{sql} AS "{name}"' for name, sql in arrays.items())
-    return cohort.unfiltered(f"SELECT {listed}\nFROM {joined}", trusted), strata_table
+    return cohort.unfiltered(f"SELECT {listed}\nFROM {joined}", trusted), tables.get("stratum")
 
 
 def rough_centre(batch: pa.RecordBatch, n_columns: int) -> Floats:
@@ -195,6 +206,8 @@ def to_block(batch: pa.RecordBatch, centre: Floats, store: Store | None = None) 
     copies, hashes = arrays.pop("copies", None), [arrays.pop(name) for name in ("outcomes", "everything")]
     # Copies, because any one of a batch's arrays keeps all of the batch in memory.
     block = {name: array.astype(bool if name == "event" else array.dtype) for name, array in arrays.items()}
+    if "cluster" in block:
+        block["cluster"] = scrambled(block["cluster"])
     weight = block["weight"] if "weight" in block else block.setdefault("weight", ones(n))
     weights = (weight, weight * block.get("event", 0))
     x = np.empty((n, len(centre)), order="F") if store is None else store.matrix(n, len(centre))

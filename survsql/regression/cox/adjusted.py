@@ -18,10 +18,10 @@ from duckdb import DuckDBPyConnection
 
 from survsql.arrays import Array, Floats, Ints
 from survsql.data.cohort import Cohort
-from survsql.data.fields import Labels, label_fields
+from survsql.data.fields import Field, Labels, label_fields
 from survsql.data.groups import label_names
 from survsql.data.model_rows import ModelRows, load_rows
-from survsql.data.quoting import identifier, is_nan, literal
+from survsql.data.quoting import identifier, literal
 from survsql.data.rules import Tally
 from survsql.data.sources import Source
 from survsql.engine import tuning
@@ -37,6 +37,7 @@ from survsql.regression.saving import Saveable
 
 METHODS = ("direct", "members", "risk-score")
 MOST_GROUPS = 100
+_MODEL_ROLES = ("covariate", "strata", "offset")  # the fields that see an assigned value
 _GRID = 100  # times, when there are too many event times
 _MOST_STEPS = 20_000  # event times that are used in its place,
 _MOST_WORK = 2e8  # if the rows times the event times are within this
@@ -107,15 +108,19 @@ def _own_tally(fit: Saveable, cohort: Cohort) -> Tally:
 
 def _check_assignable(cohort: Cohort) -> None:
     """Only a column can be set to a level, and only one that the model reads makes a difference."""
-    read = [item for item in cohort.fields.values() if item.role in ("covariate", "strata", "offset")]
-    sql = " ".join(cohort.columns.compile(item)[0] for item in read)
+    read = [item for item in cohort.fields.values() if item.role in _MODEL_ROLES]
     for item in cohort.labels("group"):
         column = cohort.columns.find(item.text)
-        if column is None or not re.search(rf"(?<!\w){re.escape(identifier(column)[1:-1])}(?!\w)", sql, re.IGNORECASE):
+        if column is None or not any(_reads(cohort, field, column) for field in read):
             raise DataError(
                 f"group_by {item.text!r} is not a column that the model reads, so rows cannot be assigned to its "
                 "groups. Add it to the formula or the strata, or use method='members'."
             )
+
+
+def _reads(cohort: Cohort, item: Field, column: str) -> bool:
+    name = re.escape(identifier(column)[1:-1])
+    return bool(re.search(rf"(?<!\w){name}(?!\w)", cohort.columns.compile(item)[0], re.IGNORECASE))
 
 
 def _groups(cohort: Cohort) -> tuple[pl.DataFrame, list[tuple[str, ...]]]:
@@ -125,7 +130,7 @@ def _groups(cohort: Cohort) -> tuple[pl.DataFrame, list[tuple[str, ...]]]:
         return pl.DataFrame(), [()]
     listed = ", ".join([*names, *(f"{name}::VARCHAR AS {name}_text" for name in names)])
     seen = f"SELECT DISTINCT {', '.join(names)} FROM cohort"
-    select = f"SELECT {listed} FROM seen ORDER BY {', '.join(names)} LIMIT {MOST_GROUPS + 1}"
+    select = f"SELECT {listed} FROM seen ORDER BY {' ASC, '.join(names)} ASC LIMIT {MOST_GROUPS + 1}"
     found = cohort.session.frame(cohort.query(select, seen=seen))
     if found.height > MOST_GROUPS:
         raise DataError(f"There are more than {MOST_GROUPS} groups. For a curve for each row, use survival.")
@@ -159,9 +164,15 @@ def _rows_by_group(
     if not fields:
         yield load_rows(cohort, columns), None
     elif assigned:
-        for row in values:
+        for row, text in zip(values, texts, strict=True):
             with _assigned(cohort, row) as everyone:
-                yield load_rows(everyone, columns), None
+                rows = load_rows(everyone, columns)
+                if (lost := sum(rows.tally.dropped.values()) - sum(cohort.tally.dropped.values())) > 0:
+                    raise DataError(
+                        f"In the group {', '.join(text)}, a covariate, stratum or offset would be missing for "
+                        f"{count_of(lost, 'row')}. Give it a value in every group, or use method='members'."
+                    )
+                yield rows, None
     else:
         tests = [" AND ".join(f"{item.name} = {v}" for item, v in zip(fields, row, strict=True)) for row in values]
         code = f"CASE {' '.join(f'WHEN {test} THEN {i}' for i, test in enumerate(tests))} ELSE -1 END"
@@ -171,16 +182,28 @@ def _rows_by_group(
 
 @contextmanager
 def _assigned(cohort: Cohort, values: list[str]) -> Iterator[Cohort]:
-    """The cohort's usable rows, with the group's columns set to these values wherever the model reads them."""
-    changed = []
-    for item, value in zip(cohort.labels("group"), values, strict=True):
-        name = identifier(cohort.columns.require(item.text, "group_by"))
-        known = f"NOT {is_nan(name)}" if cohort.types[item.name].id in ("float", "double") else f"{name} IS NOT NULL"
-        changed.append(f"CASE WHEN {known} THEN {value} END AS {name}")
-    study = replace(cohort.study, fields=tuple(cohort.fields.values()))
+    """The cohort's usable rows, with the group's columns set to these values in covariates, strata and the offset.
+
+    Times, events, weights and clusters keep the values that they have in the source.
+    """
+    names = [cohort.columns.require(item.text, "group_by") for item in cohort.labels("group")]
+    fields, originals = [], {}
+    for item in cohort.fields.values():
+        if item.role in _MODEL_ROLES:
+            fields.append(item)
+            if not any(_reads(cohort, item, name) for name in names):
+                continue
+        # A field that changes is read as it was too, so that a row which lacked it stays out.
+        name = f"covariate_original_{len(originals)}" if item.role in _MODEL_ROLES else item.name
+        originals[f"survsql_{name}"] = cohort.columns.compile(item)[0]
+        fields.append(replace(item, name=name, sql=f"survsql_{name}"))
+    changed = ", ".join(f"{value} AS {identifier(name)}" for name, value in zip(names, values, strict=True))
+    kept = ", ".join(f"{sql} AS {name}" for name, sql in originals.items())
     with quiet(), Session(cohort.session.connection) as session:
-        relation = session.relation(f"SELECT * REPLACE ({', '.join(changed)}) FROM {study.source.table(session)}")
-        everyone = Cohort(session, replace(study, source=Source(relation, session.connection, study.source.copies)))
+        table = cohort.columns.without_nan(list(originals.values()))
+        relation = session.relation(f"SELECT * REPLACE ({changed}), {kept} FROM {table}")
+        source = Source(relation, session.connection, cohort.study.source.copies)
+        everyone = Cohort(session, replace(cohort.study, source=source, fields=tuple(fields)))
         everyone.collapse()
         yield everyone
 

@@ -71,7 +71,7 @@ def nested_case_control(
         ((short,),) = session.rows(f"SELECT count(*) FROM {members} WHERE is_case = 1 AND n_risk <= {controls}")
         select = cohort.query(
             f"SELECT {', '.join(_SET_COLUMNS)}, {select_list(kept)}\n"
-            f"FROM cohort JOIN {members} USING (id, time) ORDER BY set_id, is_case DESC, cohort.id"
+            f"FROM cohort JOIN {members} USING (id, time) ORDER BY set_id ASC, is_case DESC, cohort.id ASC"
         )
         types = {name: cohort.types[field] for name, field in kept.items()}
         rows = row_relation(session, session.batches(select), types)
@@ -146,8 +146,9 @@ class CaseControlSample(Result):
             frame = cohort.session.frame(
                 cohort.query(
                     "SELECT grp, set_time AS time,\n"
-                    "    sum(sum(step)) OVER (PARTITION BY grp ORDER BY set_time) AS cumulative_hazard,\n"
-                    "    exp(-cumulative_hazard) AS survival\nFROM steps GROUP BY grp, set_time ORDER BY grp, set_time",
+                    "    sum(sum(step)) OVER (PARTITION BY grp ORDER BY set_time ASC) AS cumulative_hazard,\n"
+                    "    exp(-cumulative_hazard) AS survival\nFROM steps GROUP BY grp, set_time\n"
+                    "ORDER BY grp ASC, set_time ASC",
                     steps=(
                         f"SELECT grp, set_time, 1 / (n_risk * avg(exp({log_risk}))) AS step\n"
                         "FROM cohort GROUP BY grp, set_id, set_time, n_risk"

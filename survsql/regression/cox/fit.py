@@ -10,9 +10,9 @@ import polars as pl
 from survsql.errors import DataError
 from survsql.numerics.inference import chi_square_p_value
 from survsql.regression.cox.diagnostics import CoxDiagnostics
-from survsql.regression.cox.estimation import PartialInference
+from survsql.regression.cox.estimation import PartialInference, design_rows
 from survsql.regression.cox.exact import DISCRETE
-from survsql.regression.cox.frailty import FrailtyLikelihood, grouped_rows, read_groups
+from survsql.regression.cox.frailty import FrailtyLikelihood, read_groups
 from survsql.regression.cox.prediction import CoxPrediction
 from survsql.regression.cox.time_effects import CoxTimeEffects
 from survsql.regression.records import Record
@@ -94,7 +94,7 @@ class FrailtyFit(CoxFit):
         with self._reopen() as cohort:
             cohort.collapse()
             groups = read_groups(cohort, len(self._names))
-            rows = grouped_rows(cohort, [column.sql for column in self._design.columns], groups)
+            rows = design_rows(cohort, self._design)
             self._check_unchanged(rows)
             yield FrailtyLikelihood(rows, self.ties, groups)
 

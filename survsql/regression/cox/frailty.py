@@ -9,15 +9,13 @@ s(x) = log Gamma(x) - x log x + x. It is maximised over beta and the logarithm o
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from survsql.arrays import Array, Bools, Floats
+from survsql.arrays import Bools, Floats
 from survsql.data.cohort import Cohort
-from survsql.data.model_rows import ModelRows, load_rows
-from survsql.engine.blocks import Block
+from survsql.data.model_rows import ModelRows
 from survsql.errors import DataError
 from survsql.numerics.linear import conjugate_gradients
 from survsql.numerics.newton import Evaluation, Maximum, maximise
@@ -36,10 +34,9 @@ class FrailtyMaximum(NamedTuple):
 
 @dataclass(frozen=True)
 class Groups:
-    """The groups in order of the hashes of their labels, and how many columns of their length fit in memory."""
+    """The groups in order of their labels, and how many columns of their length fit in memory."""
 
-    table: str  # the labels' columns, `key` and `n_event`
-    keys: Array
+    table: str  # the labels' columns and `n_event`
     n_event: Floats
     width: int
 
@@ -47,8 +44,8 @@ class Groups:
 def read_groups(cohort: Cohort, n_columns: int) -> Groups:
     """Count each group's events, and set aside the memory that the fit will need for the groups, or refuse."""
     labels, session = [item.name for item in cohort.labels("frailty")], cohort.session
-    select = f"SELECT {', '.join(labels)}, {_key(cohort)} AS key, sum(weight * event) AS n_event FROM cohort"
-    table = cohort.summarise("frailties", f"{select} GROUP BY ALL", [*labels, "key"])
+    select = f"SELECT {', '.join(labels)}, sum(weight * event) AS n_event FROM cohort"
+    table = cohort.summarise("frailties", f"{select} GROUP BY ALL", labels)
     ((count,),) = session.rows(f"SELECT count(*) FROM {table}")
     if count < 2:
         cohort.tally  # noqa: B018 (it raises if no row is usable)
@@ -60,24 +57,19 @@ def read_groups(cohort: Cohort, n_columns: int) -> Groups:
             f"frailty has {count:,} groups; with this formula and memory limit, the limit is {most:,}. Raise "
             "memory_limit, or use cluster for a robust variance."
         )
-    batches = list(session.batches(f"SELECT key, n_event FROM {table} ORDER BY key", 2**17))
-    keys, n_event = (np.concatenate([batch.column(i).to_numpy() for batch in batches]) for i in (0, 1))
+    order = ", ".join(f"{name} ASC" for name in labels)
+    batches = session.batches(f"SELECT n_event FROM {table} ORDER BY {order}", 2**17)
+    n_event = np.concatenate([batch.column(0).to_numpy() for batch in batches])
     width = int(np.clip((session.budget.bytes // (16 * count) - fixed) // each, 1, n_columns + 1))
-    session.budget.hold(keys, 8 * count * (fixed + each * width))
-    return Groups(table, keys, n_event, width)
-
-
-def grouped_rows(cohort: Cohort, columns: list[str], groups: Groups) -> ModelRows:
-    """The rows, each with the number of its `group`."""
-    rows = load_rows(cohort, columns, extra={"group": _key(cohort)})
-    return replace(rows, blocks=rows.blocks.with_columns(partial(_numbered, keys=groups.keys)))
+    session.budget.hold(n_event, 8 * count * (fixed + each * width))
+    return Groups(table, n_event, width)
 
 
 class FrailtyLikelihood:
     """The marginal likelihood of the coefficients, with the variance at its best value for them."""
 
     def __init__(self, rows: ModelRows, ties: str, groups: Groups) -> None:
-        none = np.zeros(len(groups.keys))
+        none = np.zeros(len(groups.n_event))
         self._plain = GroupLikelihood(
             rows.risk_sets, ties, rows.means - rows.centre, rows.mean_offset, effects=none, n_event=groups.n_event
         )
@@ -192,11 +184,3 @@ def _stirling_remainder(x: Floats) -> Floats:
         x**-2 / 2 + x**-3 / 6 - x**-5 / 30 + x**-7 / 42,
     ]
     return np.where(x < 50, direct, series)
-
-
-def _key(cohort: Cohort) -> str:
-    return f"hash({', '.join(item.name for item in cohort.labels('frailty'))})"
-
-
-def _numbered(block: Block, keys: Array) -> Block:
-    return {"group": np.searchsorted(keys, block["group"]).astype(np.int32)}

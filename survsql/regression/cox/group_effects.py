@@ -20,12 +20,12 @@ class _WithEffects(Predictor):
     effects: Floats = field(kw_only=True)
 
     def log_risk(self, block: Block) -> Floats:
-        return np.asarray(super().log_risk(block) + self.effects.take(block["group"]))
+        return np.asarray(super().log_risk(block) + self.effects.take(block["frailty"]))
 
 
 @dataclass(frozen=True)
 class GroupLikelihood(PartialLikelihood):
-    """The partial likelihood with `effects` (G,) added to the log risk. Blocks number their rows' `group`."""
+    """The partial likelihood with `effects` (G,) added to the log risk. Blocks number their rows' `frailty` group."""
 
     effects: Floats = field(kw_only=True)
     n_event: Floats = field(kw_only=True)  # (G,)
@@ -84,12 +84,12 @@ class GroupDerivatives:
 
 
 def _looked_up(block: Block, predictor: Predictor, vectors: Floats) -> tuple[Floats, Floats]:
-    return predictor.log_risk(block), vectors[block["group"]]
+    return predictor.log_risk(block), vectors[block["frailty"]]
 
 
 def _expected(block: Block, predictor: Predictor, exposure: Exposure, spared: Floats) -> tuple[Ints, Floats]:
     expected = block["weight"] * expected_events(block, predictor.log_risk(block), exposure, spared)
-    return block["group"], expected[:, None]
+    return block["frailty"], expected[:, None]
 
 
 def _covariances(
@@ -99,4 +99,4 @@ def _covariances(
     assert values is not None
     mean = means[0].of(block, log_risk) - means[1].take(block["stop"], axis=0) * block["event"][:, None]
     own = expected_events(block, log_risk, *hazard)[:, None] * values
-    return block["group"], block["weight"][:, None] * (own - np.exp(log_risk)[:, None] * mean)
+    return block["frailty"], block["weight"][:, None] * (own - np.exp(log_risk)[:, None] * mean)

@@ -15,7 +15,7 @@ from survsql.errors import DataError, check_choice, check_fraction, count_of
 from survsql.regression.cox.estimation import TIES, design_rows, estimate, whole_weights
 from survsql.regression.cox.exact import EXACT_TIES
 from survsql.regression.cox.fit import CoxFit, FrailtyFit
-from survsql.regression.cox.frailty import FrailtyLikelihood, Groups, grouped_rows, read_groups
+from survsql.regression.cox.frailty import FrailtyLikelihood, Groups, read_groups
 
 _WHOLE_WEIGHTS = (
     "Weights count identical rows, and Efron's and exact ties need whole counts. For survey or inverse-probability "
@@ -101,9 +101,8 @@ def fit_study(study: Study, formula: Formula, ties: str, firth: bool, conf_level
         design = Design.read(cohort, formula)
         cohort.collapse()
         design = design.learned(cohort)
-        columns = [column.sql for column in design.columns]
-        groups = read_groups(cohort, len(columns)) if cohort.has("frailty") else None
-        rows = design_rows(cohort, design) if groups is None else grouped_rows(cohort, columns, groups)
+        groups = read_groups(cohort, len(design.columns)) if cohort.has("frailty") else None
+        rows = design_rows(cohort, design)
         if not rows.tally.n_events:
             event = cohort.fields["event"].text
             raise DataError(f"There are no events in {count_of(rows.tally.n, 'row')}. Check event {event!r}.")
@@ -139,8 +138,7 @@ def _estimate_frailty(rows: ModelRows, ties: str, groups: Groups) -> dict[str, A
     found = likelihood.fit()
     names = {item.name: item.text for item in rows.cohort.labels("frailty")}
     names = {name: f"{text}_group" if text in ("n_event", "frailty") else text for name, text in names.items()}
-    table = rows.cohort.session.frame(f"FROM {groups.table} ORDER BY {', '.join(names)}")
-    effects = found.effects[np.searchsorted(groups.keys, table["key"].to_numpy())]
+    table = rows.cohort.session.frame(f"FROM {groups.table} ORDER BY {' ASC, '.join(names)} ASC")
     return {
         "loglik": found.coefficients.loglik,
         "null_loglik": likelihood.null_loglik,
@@ -148,5 +146,5 @@ def _estimate_frailty(rows: ModelRows, ties: str, groups: Groups) -> dict[str, A
         "frailty_std_err": found.std_err,
         "frailty_statistic": max(2 * (found.coefficients.loglik - found.without_frailty), 0.0),
         "_maximum": found.coefficients,
-        "_frailties": table.drop("key").rename(names).with_columns(frailty=pl.Series(np.exp(effects))),
+        "_frailties": table.rename(names).with_columns(frailty=pl.Series(np.exp(found.effects))),
     }

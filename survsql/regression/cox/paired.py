@@ -156,7 +156,7 @@ class Paired(Result):
 
 def _two_levels(cohort: Cohort, name: str, reference: Level | None) -> tuple[list[str], bool]:
     """The names of the two values, reference first, and whether that is against their sort order."""
-    select = f"SELECT {level_sql(name, cohort.types[name])} FROM seen ORDER BY {name} LIMIT 6"
+    select = f"SELECT {level_sql(name, cohort.types[name])} FROM seen ORDER BY {name} ASC LIMIT 6"
     found = [
         value for (value,) in cohort.session.rows(cohort.query(select, seen=f"SELECT DISTINCT {name} FROM cohort"))
     ]

@@ -95,7 +95,7 @@ def recurrent(
     --------
     >>> visits = pl.DataFrame({"id": [1, 1, 1, 2, 2, 3], "day": [3, 9, 12, 5, 14, 10], "ill": [1, 1, 0, 1, 0, 0]})
     >>> fit = ss.recurrent(visits, "day", "ill", None, id="id", model="pwp-gap")
-    >>> fit.layout.filter("id = 1").order("day").select("stop", "event_number").fetchall()
+    >>> fit.layout.filter("id = 1").order("day ASC").select("stop", "event_number").fetchall()
     [(3.0, 1), (6.0, 2), (3.0, 3)]
     """
     check_choice("model", model, MODELS)
