@@ -43,7 +43,8 @@ def test_hmohiv_cox():
     )
     age, drug = main.table.rows(named=True)
     ours = {"age.coef": age["coef"], "age.se": age["std_err"], "drug.coef": drug["coef"], "drug.se": drug["std_err"]}
-    ours |= {"drug.z": drug["z"], "loglik": main.loglik, "G_interaction": 2 * (full.loglik - main.loglik)}
+    ours |= {"drug.z": drug["z"], "loglik": main.loglik}
+    ours["G_interaction"] = full.tests(against=main).table["statistic"][0]
     reproduces("t3_3_cox_main", ours)
 
 

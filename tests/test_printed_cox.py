@@ -1,7 +1,6 @@
 """The printed Cox fits that need no predicted curve."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -9,7 +8,7 @@ import polars as pl
 import survsql as ss
 from survsql.errors import quiet
 from tests.support.compare import assert_close
-from tests.support.data import B
+from tests.support.printed import counted, fitted, two_arms
 from tests.support.reference import entries, reference_data, reproduces
 
 KEYS = {"coef": "coef", "se": "std_err", "z": "z", "p": "p_value", "hr": "hazard_ratio", "lo": "lower", "hi": "upper"}
@@ -41,11 +40,9 @@ def ratio_test(fit, **options):
     return fit.tests(method="likelihood-ratio", **options).table["statistic"][0]
 
 
-def with_estimate(coef, std_err, robust_std_err=None):
-    """A fit that holds a printed estimate, where the book gives no data."""
-    fit = ss.cox(B, "t", "e", "x")
-    maximum = replace(fit._maximum, estimate=np.array([coef]), covariance=np.array([[std_err**2]]))
-    return replace(fit, _maximum=maximum, _robust=robust_std_err and np.array([[robust_std_err**2]]))
+def with_estimate(coef, std_err):
+    """A fit to rows that have a printed estimate, where the book gives no data."""
+    return fitted(ss.cox, counted(two_arms(coef, 2 / std_err**2)), "x", ties="breslow")
 
 
 def test_age():
@@ -140,6 +137,11 @@ def test_ratios_from_printed_coefficients():
 
 def test_robust_z_from_printed_standard_errors():
     given = entries()["mcp-10-cure-and-robust"]["data"]
-    plain, robust = (with_estimate(given["b_age"], given["se_model"], se).table for se in (None, given["se_robust"]))
+    # Two clusters have half of each arm. Moving some events from one to the other makes those their score residuals.
+    variance = given["se_model"] ** 2
+    moved = given["se_robust"] / variance / math.sqrt(2)
+    cells = [cell for sign in (1, -1) for cell in two_arms(given["b_age"], 1 / variance, clinic=sign)]
+    rows = counted([cell | {"events": cell["events"] + moved * cell["clinic"] * (2 * cell["x"] - 1)} for cell in cells])
+    plain, robust = (fitted(ss.cox, rows, "x", ties="breslow", cluster=cluster).table for cluster in (None, "clinic"))
     ours = {"z_model": plain["z"], "z_robust": robust["z"], "p_robust": robust["p_value"]}
     reproduces("mcp-10-cure-and-robust", ours, others="the cure fraction belongs to the cure models")

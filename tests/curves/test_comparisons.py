@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import survsql as ss
-from survsql.curves.rank_sums import METHODS, Weighting, Weights
+from survsql.curves.rank_sums import METHODS
 from tests.support.compare import SAME, assert_close, assert_columns
 from tests.support.data import dataset, r_answers, simulated
 from tests.support.doors import DOORS, through
@@ -48,10 +48,21 @@ def test_printed_weighted_tests():
     reproduces("t2_15_trend", {key: first(test.trend())["statistic"] for key, test in tests.items()})
 
 
+def weights_at_deaths(method):
+    """With each death as a group, its score is its weight less the weighted hazard so far. That gives the weights."""
+    rows = reference_data("cervical.csv")
+    deaths = rows.filter(status=1)["time"].sort()
+    test, weights, hazard = cervical("time * status", method=method), [], 0
+    for time in deaths:
+        score = first(test.trend([int(group == time) for group in (0, *deaths)]))["score"]
+        n_risk = (rows["time"] >= time).sum()
+        weights.append((score + hazard) / (1 - 1 / n_risk))
+        hazard += weights[-1] / n_risk
+    return np.array(weights)
+
+
 def test_printed_weights():
-    steps = ss.kaplan_meier(reference_data("cervical.csv"), "time", "status").table.filter(pl.col("n_event") > 0)
-    n, d = (steps[name].to_numpy().astype(float) for name in ("n_risk", "n_event"))
-    weights = [Weights(Weighting(method))(n, d, np.zeros(16, int)) for method in IN_PRINT.values()]
+    weights = [weights_at_deaths(method) for method in IN_PRINT.values()]
     ours = {"gehan_weights": weights[1], "peto_prentice_weights": weights[3], "weight_sums": [w.sum() for w in weights]}
     ours |= {name: [w[i] / w.sum() for w in weights] for name, i in (("relative_first", 0), ("relative_last", -1))}
     reproduces("mcp-10-weighted-logrank", ours)

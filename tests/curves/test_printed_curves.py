@@ -5,12 +5,10 @@ import polars as pl
 import pytest
 
 import survsql as ss
-from survsql.numerics.brownian_bridge import excursion_quantile
-from survsql.numerics.inference import critical_value, survival_limits
 from tests.support.compare import assert_close
 from tests.support.reference import entries, reference_data, reference_path, reproduces
 
-Z = critical_value(0.95)
+Z = 1.959963984540054
 
 
 def hmohiv(estimator=ss.kaplan_meier, **options):
@@ -65,16 +63,30 @@ def test_hmohiv_life_table():
     reproduces("t2_4_life_table", keyed("t2_4_life_table", table, [f"from{a:g}" for a in table["start"]], **columns))
 
 
+def critical_value(curve, time):
+    """The constant of a log-log Hall-Wellner band, read from its upper limit at one time."""
+    at = curve.at(time).row(0, named=True)
+    log_survival, variance = np.log(at["survival"]), (at["std_err"] / at["survival"]) ** 2
+    return np.log(np.log(at["upper"]) / log_survival) * log_survival * np.sqrt(curve.n) / (1 + curve.n * variance)
+
+
+def critical_value_up_to(a):
+    """With no censoring before the last death, a band ends at a = 1 - S. Here one subject more survives, for a = 1."""
+    n = 10**8
+    rows = pl.DataFrame(
+        {"t": [1, 2, 3], "e": [1, 1, 0], "w": [n // 20, round(n * a) - n // 20, round(n * (1 - a)) + 1]}
+    )
+    return critical_value(ss.kaplan_meier(rows, "t", "e", weights="w", band="hall-wellner"), 1)
+
+
 def test_hmohiv_band():
     band = hmohiv(band="hall-wellner")
     limits = band.at([1, 7, 15, 36, 58])
-    reproduces("hall_wellner_limits", limits.select("time", "lower", "upper").to_dict(), others="critical95 is below")
-    ends, heights = zip(*entries()["hall_wellner_limits"]["values"]["critical95"].items(), strict=True)
-    assert_close(excursion_quantile(0.95, np.array(ends, dtype=float)), heights)
-    variance = (limits["std_err"][-1] / limits["survival"][-1]) ** 2
-    ours = {"sigma2_58": variance, "a": 100 * variance / (1 + 100 * variance), "H": band._band_constants[1, 0]}
-    ours["H_at_a0.9"], ours["H_at_a1"] = excursion_quantile(0.95, np.array([0.9, 1]))
-    reproduces("s2_3_hall_wellner", ours)
+    constants = {a: critical_value_up_to(float(a)) for a in entries()["hall_wellner_limits"]["values"]["critical95"]}
+    reproduces("hall_wellner_limits", limits.select("time", "lower", "upper").to_dict() | {"critical95": constants})
+    ours = {"sigma2_58": (limits["std_err"][-1] / limits["survival"][-1]) ** 2, "H": critical_value(band, 15)}
+    ours |= {"H_at_a0.9": critical_value_up_to(0.9), "H_at_a1": constants["1"]}
+    reproduces("s2_3_hall_wellner", ours, others="a is only where the book enters its table of H")
 
 
 def test_hmohiv_mean():
@@ -166,39 +178,31 @@ def test_colorectal_curve():
 
 
 def test_colorectal_limits():
-    """The book's Greenwood sums stop before the time in question, so they are ours at the time before."""
-    before, at = colorectal().at([11, 12]).rows(named=True)
-    s, log_se = at["survival"], before["std_err"] / before["survival"]
-    se_loglog = log_se / -np.log(before["survival"])
-    ours = {"surv": s, "se": s * log_se, "se_loglog": se_loglog}
-    ours["ci_plain"] = list(survival_limits(np.float64(s), log_se, "plain", 0.95))
-    ours["ci_loglog"] = list(survival_limits(np.float64(s), -np.log(s) * se_loglog, "log-log", 0.95))
-    reproduces("mcp-2-greenwood-loglog", ours)
-    standard = entries()["mcp-2-greenwood-loglog"]["not_printed"]
-    assert_close([at["std_err"], at["lower"], at["upper"]], [standard["se_standard"], *standard["ci_loglog_standard"]])
-    s, se, *limits = colorectal(conf_type="peto").at(12).row(0)[-4:]
-    reproduces("mcp-2-peto-se", {"R": s * (1 - s) / se**2, "se": se, "ci": limits})
+    """The book's Greenwood sum leaves out the deaths at the time in question. Ours is the usual one, as in R."""
+    plain, log_log = (colorectal(conf_type=kind).at(12).row(0, named=True) for kind in ("plain", "log-log"))
+    reproduces("mcp-2-greenwood-loglog", {"surv": plain["survival"]}, others="the rest follow from the book's sum")
+    usual = entries()["mcp-2-greenwood-loglog"]["not_printed"]
+    assert_close(
+        [plain["std_err"], plain["lower"], plain["upper"]], [usual["se_standard"], *usual["ci_plain_standard"]]
+    )
+    assert_close([log_log["lower"], log_log["upper"]], usual["ci_loglog_standard"])
+    *_, se, lower, upper = colorectal(conf_type="peto").at(12).row(0)
+    reproduces("mcp-2-peto-se", {"se": se, "ci": [lower, upper]}, others="R is a step towards the standard error")
 
 
 def test_colorectal_median():
-    _, median, lower, upper, se = with_std_err(colorectal().quantiles(0.5, method="density")).row(0)
+    _, median, lower, upper = colorectal().quantiles(0.5, method="density").row(0)
+    reproduces("mcp-2-median-ci", {"median": median}, others="the rest follow from the book's Greenwood sum")
     assert_close([lower, upper], entries()["mcp-2-median-ci"]["not_printed"]["ci_standard_greenwood"])
-    before, at = colorectal().at([29, 30]).rows(named=True)
-    se_surv, inverse_density = 0.5 * before["std_err"] / before["survival"], se / at["std_err"]
-    ours = {
-        "median": median,
-        "se_surv": se_surv,
-        "inverse_density": inverse_density,
-        "se_median": se_surv * inverse_density,
-    }
-    reproduces("mcp-2-median-ci", ours | {"ci": median + np.array([-Z, Z]) * ours["se_median"]})
 
 
 def test_colorectal_follow_up():
-    summary, (before, at) = colorectal(ss.follow_up_summary).table, colorectal().at([11.5, 12]).rows(named=True)
-    deaths = before["n_event"] + at["n_event"]
+    """The book's two rough estimates take those censored before 12 months to be alive, or leave them out."""
+    summary, rows = colorectal(ss.follow_up_summary).table, reference_data("colorectal.csv")
+    naive = ss.kaplan_meier(rows, "if(status = 1, time, 99)", "status")
+    reduced = ss.kaplan_meier(rows.filter((pl.col("status") == 1) | (pl.col("time") >= 12)), "time", "status")
     ours = {"alive_min_median_max": summary.row(0)[-3:], "reverse_km_median": summary["median"][0]}
-    ours |= {"naive_12": 1 - deaths / 24, "reduced_sample_12": 1 - deaths / (24 - before["n_censor"])}
+    ours |= {"naive_12": naive.at(12)["survival"], "reduced_sample_12": reduced.at(12)["survival"]}
     reproduces("mcp-2-follow-up", ours)
 
 

@@ -1,16 +1,15 @@
 """Sample size, power and the detectable effect, against print, R and algebra."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import norm
 
 import survsql as ss
 from survsql.planning import detectable_effect, events_per_coefficient, power, sample_size
-from survsql.planning.assumptions import FollowUp
 from tests.support.compare import SAME, assert_close, assert_columns
 from tests.support.data import r_answers
 from tests.support.doors import DOORS, run_cli, through
@@ -31,14 +30,10 @@ def test_the_two_formulas():
 
 
 def test_the_printed_unequal_allocation():
-    ratio = sample_size(control_survival=0.5, test_survival=0.85, power=0.8).hazard_ratio
-    row = sample_size(hazard_ratio=0.23, power=0.8, allocation=1.5).table.row(0, named=True)
-    # The book rounds the ratio to 0.23 for the events, and goes back to the two proportions for the subjects.
     plan = sample_size(control_survival=0.5, test_survival=0.85, power=0.8, allocation=1.5, block_size=5)
-    per_event = (plan.table["unrounded_subjects"] / plan.table["unrounded_events"]).item()
-    events = row["unrounded_events"]
-    ours = {"hr": ratio, "eq_9_7": events, "total_events": events, "n": events * per_event, "n_rounded": plan.subjects}
-    reproduces("mcp-9-unequal-allocation", ours)
+    events = sample_size(hazard_ratio=0.23, power=0.8, allocation=1.5).table["unrounded_events"]
+    ours = {"hr": plan.hazard_ratio, "eq_9_7": events, "total_events": events, "n_rounded": plan.subjects}
+    reproduces("mcp-9-unequal-allocation", ours, others="n mixes the rounded ratio with the unrounded proportions")
     assert plan.table.select("control_subjects", "test_subjects").row(0) == (24, 36)
 
 
@@ -49,23 +44,30 @@ def test_the_printed_table():
     assert_close([row["unrounded_events"] for row in rows], entry["not_printed"]["events"])
     assert_close([row["unrounded_subjects"] for row in rows], entry["not_printed"]["n_unrounded"])
     # Where an arm comes to a whole number, as the 509 of the first cell does, the book still adds one.
-    exactly_whole = [2, 0, 0]
-    reproduces("mcp-9-table-t4", {"n": np.add([row["subjects"] for row in rows], exactly_whole)})
+    assert [row["subjects"] for row in rows] == [2 * 509, *entry["values"]["n"][1:]]
 
 
 def test_the_printed_losses_and_duration():
-    design = {"control_survival": 0.5, "test_survival": 0.6, "power": 0.8}
-    plan, lossy = sample_size(**design), sample_size(**design, loss=0.1)
-    inflation = (lossy.table["unrounded_subjects"] / plan.table["unrounded_subjects"]).item()
-    in_medians = FollowUp(hazard=math.log(2), accrual=0, follow_up=0, loss=0, allocation=1)
-    shortest = replace(in_medians, follow_up=1e3).accrual_for(700, plan.hazard_ratio, 250)  # everyone fails
-    ours = {"hr": plan.hazard_ratio, "n_adjusted": math.ceil(plan.subjects * inflation)}
-    reproduces("mcp-9-loss-and-duration", ours | {"d_lower": shortest, "years": 2 * shortest})
+    design = {"control_survival": 0.5, "test_survival": 0.6}
+    lossy, ratio = sample_size(**design, power=0.8, loss=0.1), math.log(0.6) / math.log(0.5)
+    # The book inflates a size that it has already rounded, and prints 849.
+    assert lossy.subjects == 2 * math.ceil(343 / 0.45 / 0.9 / 2) == 848
+
+    def accrual(events, **timing):
+        """The plan whose power needs just so many events."""
+        needed = norm.cdf(math.sqrt(events - 1e-7) * (1 - ratio) / (1 + ratio) - norm.ppf(0.975))
+        return sample_size(**design, power=needed, **timing)
+
+    in_medians, in_years = {"survival_time": 1, "accrual_rate": 250}, {"survival_time": 2, "accrual_rate": 125}
+    shortest = [accrual(700, **timing, follow_up=1e3).accrual for timing in (in_medians, in_years)]  # everyone fails
+    ours = {"hr": lossy.hazard_ratio, "d_lower": shortest[0], "years": shortest[1]}
+    reproduces("mcp-9-loss-and-duration", ours, others="n_adjusted differs, as above")
     exact = entries()["mcp-9-loss-and-duration"]["not_printed"]["D_exact"]
-    assert_close([in_medians.accrual_for(events, plan.hazard_ratio, 250) for events in (700, 343)], exact)
-    in_years = sample_size(**design, survival_time=2, accrual_rate=125)
-    assert in_years.subjects == math.ceil(250 * exact[1]) == 680
-    assert in_years.accrual == 680 / 125
+    for events, medians in zip((700, 343), exact, strict=True):
+        assert_close(accrual(events, **in_medians).table["unrounded_subjects"], 250 * medians)
+    plan = sample_size(**design, power=0.8, **in_years)
+    assert plan.subjects == math.ceil(250 * exact[1]) == 680
+    assert plan.accrual == 680 / 125
 
 
 def test_the_printed_events_per_coefficient():
@@ -73,11 +75,10 @@ def test_the_printed_events_per_coefficient():
     tamoxifen = sample_size(control_survival=0.4, test_survival=0.6, power=0.8).table
     ours = {
         "k_max": allowed["coefficients"][0],
-        "k_preferred": (allowed["events"] / allowed["events_per_coefficient"])[1],
         "validation_events": events_per_coefficient(coefficients=3).table["events"],
         "n_tamoxifen": tamoxifen["unrounded_subjects"].item(),
     }
-    reproduces("mcp-9-events-per-coefficient", ours)
+    reproduces("mcp-9-events-per-coefficient", ours, others="k_preferred, 390 / 20 rounded down, is misprinted")
     assert allowed["coefficients"][1] == 19
 
 

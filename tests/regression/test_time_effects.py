@@ -1,15 +1,15 @@
 """Effects that vary with time, against R's tt() and against the likelihood written out."""
 
-from dataclasses import replace
-
 import numpy as np
 import polars as pl
 import pytest
+from scipy.optimize import minimize_scalar
 
 import survsql as ss
 from survsql.numerics import chebyshev
 from tests.support.compare import SAME, assert_close
 from tests.support.data import B, dataset, r_answers, simulated
+from tests.support.printed import counted, fitted, two_arms
 from tests.support.reference import entries, reference_data, reproduces
 
 CASES = {
@@ -152,17 +152,16 @@ def test_rossi_needs_nothing_more():
 
 
 def test_printed_ratios_by_period():
-    """The book prints a fit without its data, so its numbers are put in the place of another fit's."""
+    """The book prints a fit without its data, so each period has two arms that give its printed coefficient."""
     given = entries()["mcp-7-period-hr"]["data"]
-    fit = ss.cox(simulated(), "time", "event", "z").time_effects(breaks=[3, 6, 9, 12, 15])
-    printed = replace(
-        fit,
-        loglik=given["loglik_non_ph"],
-        _maximum=replace(fit._maximum, estimate=np.array(given["beta"])),
-        _constant=replace(fit._constant, loglik=given["loglik_ph"]),
-    )
-    assert printed.df == 5
-    reproduces("mcp-7-period-hr", {"hr": printed.at(range(3, 19, 3))["hazard_ratio"], "lr": printed.statistic})
+    coefs = given["beta"][0] + np.array([0, *given["beta"][1:]])
+    # What one ratio for all periods costs the log-likelihood, for each event in an arm.
+    cost = minimize_scalar(lambda common: 2 * np.log(np.cosh((common - coefs) / 2)).sum()).fun
+    events = (given["loglik_non_ph"] - given["loglik_ph"]) / cost
+    periods = [counted(two_arms(coef, events)).with_columns(start=3 * i, t=3 * i + 3) for i, coef in enumerate(coefs)]
+    fit = fitted(ss.cox, pl.concat(periods), "x", entry="start", ties="breslow").time_effects(breaks=[3, 6, 9, 12, 15])
+    assert fit.df == 5
+    reproduces("mcp-7-period-hr", {"hr": fit.at(range(3, 19, 3))["hazard_ratio"], "lr": fit.statistic})
 
 
 @pytest.mark.parametrize("options", [{"firth": True}, {"ties": "exact-marginal"}])

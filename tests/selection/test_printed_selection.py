@@ -1,14 +1,14 @@
 """Hosmer and Lemeshow's chapter 5, and Machin, Cheung and Parmar's chapters 6 and 8."""
 
 import functools
-import math
+import itertools
 import re
 
 import polars as pl
 
 import survsql as ss
 from survsql.errors import quiet
-from survsql.selection.models import ChiSquare
+from tests.support.printed import counted, fitted
 from tests.support.reference import entries, reference_data, reproduces
 
 ALL = "age + becktota + ndrugtx + herco_2 + herco_3 + herco_4 + ivhx_2 + ivhx_3 + race + treat + site"
@@ -54,9 +54,8 @@ def test_univariable_screen():
     reproduces("t5_1_bc_medians", ours, others="the medians are tested with the curves", atol=1e-7)
     for name, per in {"age": 5, "becktota": 10, "ndrugtx": 5}.items():
         lr, wald = (ss.selection.univariable(uis(name, False), method=m).table for m in (None, "wald"))
-        ours |= {
-            f"{name}.{k}": lr[c][0] ** per for k, c in {"hr": "hazard_ratio", "lo": "lower", "hi": "upper"}.items()
-        }
+        ratio = uis(name, False).contrast({name: per}).table
+        ours |= {f"{name}.{k}": ratio[c][0] for k, c in {"hr": "hazard_ratio", "lo": "lower", "hi": "upper"}.items()}
         ours |= {f"{name}.p_lr": lr["p_value"][0], f"{name}.p_wald": wald["p_value"][0]}
     check("t5_2_univariable", ours)
 
@@ -91,6 +90,12 @@ def test_scale():
     check("t5_8_fp_model", ours | {"G_hercoc": test["statistic"][0], "p_hercoc": test["p_value"][0]})
 
 
+def test_the_quartile_plots_midpoints():
+    """A group runs from the end of the one before. The book starts it at its own least value: 2.5, 5 and 23.5."""
+    table = ss.selection.quartile_effects(uis(BASE), "ndrugtx", breaks=[1, 3, 6]).table
+    assert table.select("start", "end", "value").rows() == [(0, 1, 0.5), (1, 3, 2), (3, 6, 4.5), (6, 40, 23)]
+
+
 def test_interactions():
     table = ss.selection.interactions(uis(CURVED), together={"ndrugtx": ["fp1", "fp2"]}).table
     check("t5_9_interaction_screen", dict(table.filter(action="screen").select("term", "p_value").iter_rows()))
@@ -118,20 +123,50 @@ def test_best_subsets():
         check(entry, ours | {"score_m1": table["statistic"][0], "score_full": table["statistic"][0] + ours["m1.Sq"]})
 
 
-def test_the_arithmetic_of_printed_searches():
-    """The book gives these models' statistics and coefficients, but no rows to search."""
-    data = entries()["mcp-6-selection"]["data"]
-    lr = dict(zip(data["model"], data["lr_vs_null"], strict=True))
-    up = [lr["AF"] - lr["A"], lr["GA"] - lr["A"], lr["FGA"] - lr["AF"]]
+# The book prints no rows for its searches among F, G and A. These 2x2x2 tables of events and of subjects were solved
+# for, by proportional fitting and without survsql, to give the likelihood ratios of its Tables 6.4 and 6.5, and the
+# coefficients of its Table 6.6.
+FOR_RATIOS = (
+    [12.25932058, 23.18243215, 13.2238383, 24.6615415, 18.23269719, 44.46509226, 21.01423368, 32.85310834],
+    [351.33102151, 361.08455089, 384.16068993, 337.95710399, 430.13721209, 387.5273578, 283.27841228, 379.39367522],
+)
+FOR_COEFFICIENTS = (
+    [11.888227, 22.20732111, 13.46002836, 25.81643623, 17.46687847, 34.32701738, 12.31933427, 42.94457845],
+    [306.24646553, 472.4078415, 438.83562319, 331.28927683, 301.74335911, 416.87720384, 442.4673952, 522.9352978],
+)
+
+
+def three_factors(events, sizes):
+    levels = pl.DataFrame(list(itertools.product((0, 1), repeat=3)), list("FGA"), orient="row")
+    cells = levels.with_columns(events=pl.Series(events), size=pl.Series(sizes))
+    return fitted(ss.cox, counted(cells), "F + G + A", ties="breslow")
+
+
+def test_three_searches_choose_the_same_model():
+    fit = three_factors(*FOR_RATIOS)
+    subsets = ss.selection.best_subsets(fit, method="likelihood-ratio", best=7).table
+    p_values = {frozenset(terms.split(" + ")): p for terms, p in subsets.select("terms", "p_value").rows()}
+    up, down = (ss.selection.stepwise(fit, direction=way) for way in ("forward", "backward"))
+    assert up.terms == down.terms == subsets["terms"][0].split(" + ") == ["F", "A"]
+    entering, leaving = up.candidates().table, down.candidates().table
+    after_age = entering.filter(pl.col("step") > entering["step"].min(), pl.col("term") != "A").sort("step", "term")
+    after_age = after_age[[0, 1, -1]]  # F and G beside A, then G beside both
     ours = {
-        "p_all_subsets": [math.exp(ChiSquare(*test).log_p) for test in zip(lr.values(), data["df"], strict=True)],
-        "step_up_lr": up,
-        "step_up_p": [ChiSquare(statistic, 1).p_value for statistic in up],
-        "step_down_lr": [lr["FGA"] - lr[model] for model in ("FG", "GA", "AF")],
+        "p_all_subsets": [p_values[frozenset(model)] for model in entries()["mcp-6-selection"]["data"]["model"]],
+        "step_up_lr": after_age["statistic"],
+        "step_up_p": after_age["p_value"],
+        "step_down_lr": leaving.filter(step=leaving["step"].min()).sort("term")["statistic"],
     }
     reproduces("mcp-6-selection", ours)
-    fga, ga, af, a = entries()["mcp-6-change-in-estimate"]["data"]["log_hr_age"]
-    reproduces("mcp-6-change-in-estimate", {"ratio": [math.exp(ga - fga), math.exp(af - fga), math.exp(a - af)]})
+
+
+def test_change_in_estimate():
+    fit = three_factors(*FOR_COEFFICIENTS)
+    found, with_g = (ss.selection.change_in_estimate(fit, "A", keep=keep) for keep in (None, "G"))
+    assert found.terms == ["A"]
+    changes = pl.concat([with_g.table, found.table]).filter(action="remove")
+    assert changes["term"].to_list() == ["F", "G", "F"]
+    reproduces("mcp-6-change-in-estimate", {"ratio": changes["change"]})
 
 
 def test_published_indices():

@@ -1,16 +1,13 @@
 """The printed results on parametric and cure models."""
 
-import dataclasses
-
 import numpy as np
 import polars as pl
+from scipy.stats import chi2
 
 import survsql as ss
-from survsql.regression.parametric.comparison import comparison_table
 from tests.support.compare import assert_close
+from tests.support.printed import fitted
 from tests.support.reference import entries, reference_data, reproduces
-
-Z = 1.959963984540054
 
 
 def cervical(formula, distribution):
@@ -54,22 +51,23 @@ def test_light_bulbs():
 def test_a_constant_rate():
     fit = ss.parametric(reference_data("colorectal.csv"), "time", "status", distribution="exponential")
     row = fit.coefficients("ph").table.row(0, named=True)
-    rate = row["hazard_ratio"]
-    error = fit.hazard({"any": 1}, times=1).pl()["std_err"][0] * np.sqrt(fit.n_events / (fit.n_events - 1))
-    ours = {"total_time": fit.n_events / rate, "rate": rate, "se": error, "se_log": row["std_err"]}
-    limits = {"ci_plain": [rate - Z * error, rate + Z * error], "ci_log": [row["lower"], row["upper"]]}
-    reproduces("mcp-4-exponential-rate", ours | limits)
+    ours = {"rate": row["hazard_ratio"], "se_log": row["std_err"], "ci_log": [row["lower"], row["upper"]]}
+    ours["total_time"] = ss.hazard(reference_data("colorectal.csv"), "time", "status", width=99).table["person_time"]
+    reproduces("mcp-4-exponential-rate", ours, others="the book's se and ci_plain divide by the root of 11, not of 12")
+    assert_close(fit.hazard({"any": 1}, times=1).pl()["std_err"], 12 / 431 / np.sqrt(12))
 
 
 def test_weibull_by_maximum_likelihood():
-    fit = ss.parametric(reference_data("colorectal.csv"), "time", "status")
-    profile = []
-    with fit._likelihood() as likelihood:
-        for kappa in (0.97, 1, 1.2, 1.4, 1.5):
-            held = likelihood.maximise(np.array([3.0, -np.log(kappa)]), np.array([True, False]))
-            profile.append(likelihood.evaluate(held.estimate).score[1] / (kappa * fit.n_events))
-    inverse_lambda, sigma = fit.table["time_ratio"]
-    reproduces("mcp-4-weibull-ml", {"kappa": 1 / sigma, "lambda": 1 / inverse_lambda, "W": profile})
+    """The book's worked table has the death at 30 months as 32, and with that its printed estimates come back."""
+    entry = entries()["mcp-4-weibull-ml"]
+    right, misprinted = (
+        1 / ss.parametric(reference_data("colorectal.csv"), time, "status").table["time_ratio"]
+        for time in ("time", "if(time = 30 AND status = 1, 32, time)")
+    )
+    ours = {"lambda": right[0], "kappa": right[1]}
+    reproduces("mcp-4-weibull-ml", ours, others="W is a step in the book's search by hand, and no result")
+    assert misprinted.round(4).to_list() == [entry["values"]["lambda"], entry["values"]["kappa"]]
+    assert_close(misprinted, [entry["not_printed"]["lambda_with_32"], entry["not_printed"]["kappa_with_32"]])
 
 
 def test_proportional_hazards_forms():
@@ -95,20 +93,28 @@ def test_both_forms_with_age():
     reproduces("mcp-4-weibull-age", ours | {"kappa_ci": [ph["lower"][3], ph["upper"][3]]})
 
 
-def test_comparison_from_printed_likelihoods():
+def test_families_are_compared_as_in_the_book():
+    """Its log-likelihoods are of rows that it does not print, so only its tests and its count of parameters apply."""
     given = entries()["mcp-4-lr-aic"]["data"]
     names = [name.replace(" ", "-") for name in given["family"]]
-    sizes = [given["covariates"] + count for count in given["distribution_parameters"]]
-    table = comparison_table({n: (L, size, True) for n, L, size in zip(names, given["loglik"], sizes, strict=True)})
-    table = table[[table["distribution"].index_of(name) for name in names]]
-    reproduces("mcp-4-lr-aic", {"lr": table["statistic"][:3], "p": table["p_value"][:3], "aic": table["aic"]})
-
-
-def test_cure_fraction_from_a_printed_intercept(trial):
-    given, fit = entries()["mcp-10-cure-and-robust"]["data"], ss.cure(trial, "weeks", "relapsed")
-    printed = dataclasses.replace(
-        fit._maximum, estimate=np.array([given["cure_intercept"], 0, 0]), covariance=np.eye(3) * given["cure_se"] ** 2
+    found = ss.compare_distributions(
+        reference_data("cervical.csv"), "time", "status", "treatment + age", distributions=names
     )
-    fit = dataclasses.replace(fit, _maximum=printed)
+    table = found.table[[found.table["distribution"].index_of(name) for name in names]]
+    assert table["n_parameters"].to_list() == [given["covariates"] + n for n in given["distribution_parameters"]]
+    assert table["against"].to_list() == ["generalised-gamma"] * 3 + [None] * 2
+    assert table["df"][:3].to_list() == [2, 1, 1]
+    assert_close(table["statistic"][:3], 2 * (table["loglik"][-1] - table["loglik"][:3]))
+    assert_close(table["p_value"][:3], chi2.sf(table["statistic"][:3], [2, 1, 1]))
+    assert_close(table["aic"], 2 * (table["n_parameters"] - table["loglik"]))
+
+
+def test_cure_fraction_from_a_printed_intercept():
+    """With every death long before any censoring, the intercept is the log odds of two counts, with its variance."""
+    given = entries()["mcp-10-cure-and-robust"]["data"]
+    odds = np.exp(given["cure_intercept"])
+    cured = (1 + odds) / given["cure_se"] ** 2
+    rows = pl.DataFrame({"t": [1, 100], "e": [1, 0], "w": [cured / odds, cured]})
+    fit = fitted(ss.cure, rows, distribution="exponential")
     ours = {"cure_fraction": fit.cure_fraction({"any": 1}).pl()["cure_fraction"][0], "cure_z": fit.table["z"][0]}
     reproduces("mcp-10-cure-and-robust", ours, others="the rest is about Cox's robust variance")
