@@ -95,7 +95,7 @@ class NelsonAalen(Curve):
         kind: str = "cumulative-hazard",
         limits: bool | Iterable[float] | None = None,
         censor_marks: bool = True,
-        at_risk: bool = True,
+        at_risk: bool | Iterable[float] = True,
     ) -> "Axes":
         """Draw the curves. The options are those of a Kaplan-Meier plot.
 

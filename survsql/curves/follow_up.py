@@ -1,6 +1,6 @@
 """How long a cohort was followed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -88,7 +88,7 @@ class FollowUpSummary(Table):
 
     _curve: KaplanMeier
 
-    def plot(self, ax: "Axes | None" = None, *, limits: bool = True, at_risk: bool = True) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, *, limits: bool = True, at_risk: bool | Iterable[float] = True) -> "Axes":
         """Draw the reverse Kaplan-Meier curves.
 
         Examples

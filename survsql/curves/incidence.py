@@ -172,7 +172,7 @@ class CumulativeIncidence(Result):
         cause: Code | None = None,
         limits: bool = True,
         net: bool = False,
-        at_risk: bool = True,
+        at_risk: bool | Iterable[float] = True,
     ) -> "Axes":
         """Draw the curves of every cause, or of one, with limits and numbers at risk; `net` adds the net rates.
 

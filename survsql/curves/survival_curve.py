@@ -114,7 +114,7 @@ class KaplanMeier(Curve):
         kind: str = "survival",
         limits: bool | Iterable[float] | None = None,
         censor_marks: bool = True,
-        at_risk: bool = True,
+        at_risk: bool | Iterable[float] = True,
     ) -> "Axes":
         """Draw the curves, with their limits, censoring marks and numbers at risk.
 
@@ -122,9 +122,11 @@ class KaplanMeier(Curve):
         ----------
         kind
             "survival"; "failure", 1 - S; "cumulative-hazard", -log S; or "log-log", log(-log S) against time on a
-            log scale, which has no marks or numbers at risk.
+            log scale, which has no marks, and numbers at risk only at times that are given.
         limits
             Whether to shade the limits, or the times at which to draw them as bars. Shaded unless `kind` is "log-log".
+        at_risk
+            Whether to show the numbers at risk under the axis's ticks, or the times at which to show them.
 
         Examples
         --------

@@ -1,16 +1,17 @@
 """Step curves on four scales, with limits, censoring marks and numbers at risk."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from survsql.arrays import Floats
 from survsql.curves.curve import Curve
-from survsql.curves.steps import Piece, Steps
+from survsql.curves.steps import Piece
 from survsql.engine.blocks import concatenate, take
 from survsql.errors import DataError, check_choice
 from survsql.numerics.sums import run_starts
+from survsql.plots.numbers_at_risk import NumbersAtRisk
 from survsql.plots.style import add_legend, add_note, group_labels, line_style, plain, styled_axes
 
 if TYPE_CHECKING:
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
 
 RESOLUTION = 4_000  # steps that fall within one such part of the time axis are drawn as one
 _MOST_MARKS = 150  # censoring marks on one curve; more would only thicken it
-_ROW_POINTS = 14
 
 # The label of each kind of plot, and its height for a survival probability.
 _KINDS: dict[str, tuple[str, Callable[[Floats], Floats]]] = {
@@ -36,7 +36,7 @@ def plot_curves(
     kind: str,
     limits: bool | Iterable[float] | None,
     censor_marks: bool,
-    at_risk: bool,
+    at_risk: bool | Iterable[float],
 ) -> "Axes":
     """Draw Kaplan-Meier or Nelson-Aalen curves."""
     check_choice("kind", kind, _KINDS)
@@ -46,7 +46,10 @@ def plot_curves(
     limits = not logarithmic if limits is None else limits
     bar_times = None if isinstance(limits, bool) else steps.times(limits, "limits")
     drawn = _thinned_in_log_time(curve, end) if logarithmic else thinned(curve._exits(), end)
-    ax = styled_axes(ax, height=4.2 + (at_risk and not logarithmic) * (len(labels) + 1.5) * _ROW_POINTS / 72)
+    table = NumbersAtRisk.asked(at_risk, steps, labels, start, curve._sample.has("sampling_weight"))
+    if logarithmic and table and table.times is None:
+        table = None
+    ax = styled_axes(ax, height=4.2 + (table.inches if table else 0))
     lines, marks_left_out = [], False
     for index in range(steps.n_groups):
         own, style = take(drawn, drawn["group"] == index), line_style(index)
@@ -74,8 +77,8 @@ def plot_curves(
         add_note(ax, "Censoring marks are thinned")
     if steps.groups.width:
         add_legend(ax, lines, labels, ", ".join(steps.groups.columns))
-    if at_risk and not logarithmic:
-        add_numbers_at_risk(ax, steps, labels)
+    if table:
+        table.add_to(ax)
     return ax
 
 
@@ -130,35 +133,3 @@ def _log_time_axis(ax: "Axes") -> None:
     ax.xaxis.set_major_formatter("{x:g}")
     if right > 5 * left:
         ax.xaxis.set_minor_formatter(NullFormatter())
-
-
-def add_numbers_at_risk(ax: "Axes", steps: Steps, labels: list[str]) -> None:
-    """A row of counts for each group, under the ticks of the time axis."""
-    left, right = ax.get_xlim()
-    ticks: Floats = np.array([tick for tick in ax.get_xticks() if left <= tick <= right])
-    ax.set_xticks(ticks)
-    counts = steps.at_risk(steps.times(ticks))
-    # Rows that enter at 0 are at risk from just after it, and that is the number that a reader expects there.
-    counts[:, ticks == 0] = np.maximum(counts[:, ticks == 0], steps.at_risk(np.array([np.finfo(float).tiny])))
-    texts = [[f"{count:,.0f}" for count in row] for row in counts]
-    indent = 10 + 2.9 * max(len(row[0]) for row in texts)
-
-    def write(text: str, x: float, shift: float, row: int, align: str, **style: Any) -> None:
-        ax.annotate(
-            text,
-            (x, 0),
-            (shift, -44 - row * _ROW_POINTS),
-            xycoords=("data", "axes fraction"),
-            textcoords="offset points",
-            annotation_clip=False,
-            ha=align,
-            va="top",
-            fontsize=9,
-            **style,
-        )
-
-    write("Number at risk", left, 10 - indent, 0, "left", fontweight="bold")
-    for index, (label, row) in enumerate(zip(labels, texts, strict=True)):
-        write(label, left, -indent, index + 1, "right", color=line_style(index)["color"])
-        for tick, text in zip(ticks, row, strict=True):
-            write(text, tick, 0, index + 1, "center")

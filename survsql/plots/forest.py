@@ -7,6 +7,7 @@ import numpy as np
 
 from survsql.arrays import Floats
 from survsql.errors import DataError
+from survsql.plots.room import LEFT, RIGHT, Room
 from survsql.plots.style import COLOURS, plain, styled_axes
 
 if TYPE_CHECKING:
@@ -69,6 +70,7 @@ def forest_plot(
         ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if right / left < 300 else (1,), numticks=12))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     ax.xaxis.set_minor_formatter(NullFormatter())
+    Room(ax, (LEFT, RIGHT))(ax, None)
     return ax
 
 

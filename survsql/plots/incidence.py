@@ -1,5 +1,6 @@
 """Cumulative incidence: curves with limits, and causes stacked on each other."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,8 @@ from survsql.curves.steps import Piece, Steps
 from survsql.engine.blocks import take
 from survsql.engine.spool import Spool
 from survsql.errors import DataError
-from survsql.plots.curves import add_numbers_at_risk, shade_steps, thinned
+from survsql.plots.curves import shade_steps, thinned
+from survsql.plots.numbers_at_risk import NumbersAtRisk
 from survsql.plots.style import COLOURS, MOST_CURVES, add_legend, group_labels, line_style, plain, styled_axes
 
 if TYPE_CHECKING:
@@ -26,7 +28,13 @@ _MOST_PANELS = 12
 
 
 def plot_incidence(
-    curves: "CumulativeIncidence", ax: "Axes | None", *, cause: object, limits: bool, net: bool, at_risk: bool
+    curves: "CumulativeIncidence",
+    ax: "Axes | None",
+    *,
+    cause: object,
+    limits: bool,
+    net: bool,
+    at_risk: bool | Iterable[float],
 ) -> "Axes":
     """Draw incidence curves. With several groups and causes, a group is a colour and a cause a kind of line."""
     steps, k, groups = curves._steps, len(curves._causes), _groups(curves)
@@ -37,7 +45,8 @@ def plot_incidence(
         raise DataError(
             f"{len(causes)} causes in {len(labels)} groups are too many for one plot. Choose one by cause=."
         )
-    ax = styled_axes(ax, height=4.2 + at_risk * (len(labels) + 1.5) * 0.2)
+    table = None if at_risk is False else NumbersAtRisk.asked(at_risk, _risk_steps(steps, groups, k), labels)
+    ax = styled_axes(ax, height=4.2 + (table.inches if table else 0))
     end = float(steps.last_time().max()) or 1.0
     drawn, lines, names = thinned(curves._exits(), end), [], []
     for group, label in enumerate(labels):
@@ -57,8 +66,8 @@ def plot_incidence(
     ax.set(xlabel=plain(curves._time_label), ylabel="Cumulative incidence", xlim=(0, end * 1.02))
     ax.set_ylim(0, min(1.02, ax.get_ylim()[1] * 1.15))
     add_legend(ax, lines, names, ", ".join(steps.groups.columns), loc="upper left")
-    if at_risk:
-        add_numbers_at_risk(ax, _risk_steps(steps, groups, k), labels)
+    if table:
+        table.add_to(ax)
     return ax
 
 

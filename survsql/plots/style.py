@@ -61,7 +61,7 @@ def add_note(ax: Axes, text: str) -> None:
 
 def save_figure(ax: Any, path: str | os.PathLike[str]) -> None:
     """Write the figure of some axes, or of a list of them, in the format that the path's suffix names."""
-    figure = (ax if isinstance(ax, Axes) else ax[0]).get_figure(root=True)
+    figure = (ax if isinstance(ax, Axes) else ax[0]).figure.figure
     assert isinstance(figure, Figure)
     try:
         with replacing(path) as scratch:

@@ -4,7 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from survsql.plots.style import add_legend, group_labels, line_style, plain, styled_axes
+from survsql.errors import DataError
+from survsql.plots.coefficients import curve_columns
+from survsql.plots.style import add_legend, add_note, group_labels, line_style, plain, styled_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,6 +23,13 @@ def plot_time_effects(fit: "VaryingFit", ax: "Axes | None") -> "Axes":
 
     assert fit._study is not None
     table = fit.at(np.linspace(*fit._span, _POINTS))
+    names, status = fit.table["term"], fit.table["status"]
+    curves = curve_columns(fit._design, names.filter(status == "aliased").to_list())
+    left_out = dict.fromkeys(curves[name] for name in table["term"].unique(maintain_order=True) if name in curves)
+    table = table.filter(~table["term"].is_in(list(curves)))
+    note = f"Not drawn, as a curve has no single hazard ratio: {', '.join(left_out)}"
+    if table.is_empty():
+        raise DataError(f"{note}. Let another term vary, or group that covariate.")
     labels = group_labels(table.select("term").unique(maintain_order=True))
     ax, lines = styled_axes(ax), []
     for index, curve in enumerate(table.partition_by("term")):
@@ -37,6 +46,8 @@ def plot_time_effects(fit: "VaryingFit", ax: "Axes | None") -> "Axes":
     ax.yaxis.set_major_formatter("{x:g}")
     ax.yaxis.set_minor_formatter(lambda x, _: f"{x:g}" if chooser(x) else "")
     add_legend(ax, lines, labels)
+    if left_out:
+        add_note(ax, note)
     return ax
 
 
