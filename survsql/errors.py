@@ -31,13 +31,19 @@ class WeightScaleWarning(FitWarning):
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the user's line of code, unless inside `quiet`."""
     if (unsaid := _unsaid.get()) is not None:
-        unsaid.append(category(message))
+        if all(str(earlier) != message for earlier in unsaid):
+            unsaid.append(category(message))
         return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame and (frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals.get("__name__") == "contextlib"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def is_quiet() -> bool:
+    """Whether this thread is inside `quiet`."""
+    return _unsaid.get() is not None
 
 
 @contextmanager

@@ -1,29 +1,43 @@
 """Numbers given as options, such as cut points on the time axis."""
 
+import itertools
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
 
+from survsql import limits
 from survsql.arrays import Floats
 from survsql.data.quoting import literal
 from survsql.engine.session import Session
 from survsql.errors import DataError
 
 
-def as_numbers(given: float | Iterable[float]) -> Floats:
-    """One number or several, as an array. Anything else is NaN, for the caller to refuse in its own words."""
+def as_numbers(given: float | Iterable[float], most: int = limits.LISTED_NUMBERS, name: str = "numbers") -> Floats:
+    """One number or several, as an array. Anything else is NaN, for the caller to refuse in its own words.
+
+    More than `most` are refused before they are listed. A float32 means the digits that it prints, as in the data.
+    """
     try:
-        return np.array(list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given], float)
-    except (TypeError, ValueError):
+        several = isinstance(given, Iterable) and not isinstance(given, str)
+        listed = list(itertools.islice(given, most + 1)) if several else [given]  # type: ignore[arg-type]
+        if str(getattr(given, "dtype", "")).lower() == "float32":
+            listed = list(np.array(listed, np.float32))
+        numbers = np.array([str(value) if isinstance(value, np.float32) else value for value in listed], float)
+    except (TypeError, ValueError, OverflowError):
         return np.array([np.nan])
+    if len(numbers) > most:
+        count = f"more than {most:,}"
+        with suppress(TypeError, OverflowError):
+            count = f"{len(given):,}"  # type: ignore[arg-type]
+        raise DataError(f"There are {count} {name}; the limit is {most:,}.")
+    return numbers
 
 
 def read_cuts(given: float | Iterable[float], time_decimals: int | None, most: int, name: str = "breaks") -> Floats:
     """Increasing times from zero on, rounded as the data are. The last may be infinite."""
-    cuts = as_numbers(given)
-    if len(cuts) > most:
-        raise DataError(f"There are {len(cuts):,} {name}; the limit is {most:,}.")
+    cuts = as_numbers(given, most, name)
     if cuts.ndim == 1 and len(cuts) and (cuts >= 0).all():
         cuts = rounded(cuts, time_decimals)
         if (cuts[1:] > cuts[:-1]).all():

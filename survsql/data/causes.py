@@ -66,17 +66,17 @@ class Causes:
 
     def found(self, cohort: Cohort) -> str:
         """A sentence that lists the codes."""
-        rows = cohort.session.rows(cohort.query("SELECT DISTINCT cause FROM cohort ORDER BY cause LIMIT 13"))
+        rows = cohort.session.rows(cohort.query("SELECT DISTINCT cause FROM cohort ORDER BY cause ASC LIMIT 13"))
         listed = ", ".join(_shown(code) for (code,) in rows[:12])
         return f"The codes of {self.field.described} are {listed}{', ...' * (len(rows) > 12)}."
 
     def listed(self, cohort: Cohort) -> tuple[str, pl.Series]:
         """The causes that occur: a table with `cause` and its `number` from 1, and the causes in that order."""
         session = cohort.session
-        seen = f"SELECT DISTINCT cause, event FROM cohort ORDER BY cause LIMIT {MOST_CAUSES + 2}"
-        numbered = "SELECT cause, event * sum(event) OVER (ORDER BY cause) AS number FROM seen"
+        seen = f"SELECT DISTINCT cause, event FROM cohort ORDER BY cause ASC LIMIT {MOST_CAUSES + 2}"
+        numbered = "SELECT cause, event * sum(event) OVER (ORDER BY cause ASC) AS number FROM seen"
         table = session.store("causes", cohort.query(numbered, seen=seen))
-        found = session.frame(f"FROM {table} ORDER BY number")
+        found = session.frame(f"FROM {table} ORDER BY number ASC")
         causes = found.filter(pl.col("number") > 0)["cause"]
         if len(causes) > MOST_CAUSES:
             raise DataError(

@@ -68,7 +68,7 @@ def packed_cells(session: Session, rows: str, types: Mapping[str, DuckDBPyType])
     if not counts[size]:
         return select
     others = f"SELECT {', '.join(types)}, count(*) AS copies FROM ({rows}) WHERE {key} IS NULL GROUP BY ALL"
-    return f"{select} UNION ALL FROM {session.store('cells', others)}"
+    return f"{select} UNION ALL FROM {session.store('cells', f'{others} ORDER BY ALL ASC NULLS LAST')}"
 
 
 def _digits(session: Session, rows: str, types: Mapping[str, DuckDBPyType]) -> list[_Digit] | None:
@@ -90,6 +90,7 @@ def _digits(session: Session, rows: str, types: Mapping[str, DuckDBPyType]) -> l
                 code = f"CASE WHEN {name}::BIGINT BETWEEN {low} AND {high} THEN {name}::BIGINT - {literal(low)} END"
                 digits.append(_Digit(code, pa.array(low + np.arange(high - low + 1))))
             case [str(), *_] as levels if len(levels) <= _MOST_LEVELS and "\0" not in "".join(map(str, levels)):
+                levels = sorted(levels, key=str)
                 code = f"enum_code(TRY_CAST({name}::VARCHAR AS ENUM({', '.join(map(literal, levels))})))::INTEGER"
                 digits.append(_Digit(code, pa.array(levels)))
             case _:

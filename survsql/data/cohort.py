@@ -1,23 +1,28 @@
 """A source's rows, read and checked by the data conventions. Every estimator starts here."""
 
+import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
 from duckdb import DuckDBPyConnection
-from duckdb.sqltypes import DuckDBPyType
+from duckdb.sqltypes import DOUBLE, DuckDBPyType
 
 from survsql.data.cells import grouped_cells, packed_cells
-from survsql.data.fields import Columns, Field
+from survsql.data.collation import one_spelling
+from survsql.data.doubts import MOST_LABELS, Doubts, is_fraction
+from survsql.data.fields import Columns, Field, is_text
 from survsql.data.quoting import identifier, joined, with_steps
-from survsql.data.rules import Finding, Rule, Tally, first_match, judge, rules_for, typed
+from survsql.data.rules import Finding, Rule, Tally, first_match, is_whole, judge, rules_for, typed
 from survsql.data.sources import Source, as_source
 from survsql.engine import progress, tuning
 from survsql.engine.session import Session
 from survsql.engine.spark.tasks import not_covered
 from survsql.errors import DataError
+
+_COMPARED = re.compile(r"cause|treatment|period|(group|stratum|cluster|frailty|pair)_\d+")  # labels, by their spelling
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,7 @@ class Study:
     fields: tuple[Field, ...]
     rules: tuple[Rule, ...] = ()
     time_decimals: int | None = 9
+    doubts: Doubts = field(default_factory=Doubts, compare=False, repr=False)
 
     @classmethod
     def of(
@@ -87,8 +93,32 @@ class Cohort:
     def add(self, *fields: Field) -> None:
         """Read more fields. Call it before any rows are read."""
         for item in fields:
-            self._expressions[item.name], self.types[item.name] = self.columns.compile(item)
-            self.fields[item.name] = item
+            sql, kind = self.columns.compile(item)
+            self.study.doubts.about_field(item, self.columns.find(item.text), kind)
+            if kind.id == "interval" and item.kind != "carried":
+                # Before rows are merged: to DuckDB a year equals 360 days, although it lasts 365.25.
+                sql, kind = f"(epoch({sql}) / 86400)", DOUBLE
+            elif kind.id == "varchar" and item.kind == "label" and self._may_be_collated:
+                sql = one_spelling(self.session, self.columns.table, sql, item.described)
+            self._expressions[item.name], self.types[item.name], self.fields[item.name] = sql, kind, item
+
+    @property
+    def _may_be_collated(self) -> bool:
+        """Collations come from the tables and the settings of a user's connection."""
+        return self.study.source.connection is not None and not self.study.source.on_spark
+
+    def compare_labels(self, stem: str, table: str, column: str) -> None:
+        """Warn of labels spelt nearly alike, given a table whose `column` has the distinct labels of one family."""
+        items = self.labels(stem)
+        texts = {item: column if len(items) == 1 else f"{column}.{item.name}" for item in items}
+        if texts := {item: sql for item, sql in texts.items() if is_text(self.types[item.name])}:
+            (found,) = self.session.rows(f"SELECT {', '.join(map(_first_labels, texts.values()))} FROM {table}")
+            for item, labels in zip(texts, found, strict=True):
+                self.study.doubts.about_labels(item, labels or ())
+
+    def doubt_weights(self) -> None:
+        """Warn that the frequency weights have fractions."""
+        self.study.doubts.fractional_weights(self.fields["frequency"])
 
     def has(self, name: str) -> bool:
         """Whether the user gave this field, or any label of this family ('group', 'stratum', 'cluster')."""
@@ -130,9 +160,11 @@ class Cohort:
             types = {f"raw_{name}": kind for name, kind in self.types.items()}
             packed = packed_cells(self.session, self._given(), types) if n_cells > tuning.MANY_CELLS else None
             merged = grouped_cells(self._given(), types)
-            self._collapsed = (
-                f"({packed})" if packed else self.session.store("cells", self._summed(merged, list(types)))
-            )
+            if packed:
+                self._collapsed = f"({packed})"
+            else:  # in a fixed order, so that sums over the cells have the same digits every time
+                cells = f"FROM ({self._summed(merged, list(types))}) ORDER BY ALL ASC NULLS LAST"
+                self._collapsed = self.session.store("cells", cells)
         return self.is_collapsed
 
     @property
@@ -145,14 +177,28 @@ class Cohort:
         """The counts of rows used and dropped. Raises for bad values, and warns once about dropped rows."""
         progress.report("Checking")
         event = "event" if self.has("event") else "NULL::DOUBLE"
+        may_be_fractional = self.has("frequency") and not is_whole(self.types["frequency"])
+        fractional = is_fraction("frequency") if may_be_fractional else "false"
+        texts = [item for name, item in self.fields.items() if _COMPARED.fullmatch(name) and is_text(self.types[name])]
+        if self.study.source.on_spark and not self.is_collapsed:
+            texts = []  # lists of labels do not add up over partitions
         counts = self.unfiltered(
             f"SELECT fault, sum(copies)::BIGINT AS k, fsum(weight) AS n, coalesce(fsum(weight * {event}), 0) AS d,\n"
-            f"    coalesce(sum(copies) FILTER ({event} = 0), 0)::BIGINT AS n_censored\nFROM checked GROUP BY fault"
+            f"    coalesce(sum(copies) FILTER ({event} = 0), 0)::BIGINT AS n_censored,\n"
+            f"    count(*) FILTER ({fractional}) AS n_fractional"
+            + "".join(f", {_first_labels(item.name)}" for item in texts)
+            + "\nFROM checked GROUP BY fault"
         )
         found = sorted(self.session.rows(self._summed(counts, ["fault"])))
         self.n_rows = sum(counts[1] for counts in found)
         rules = [None, *self.rules]
-        return judge([Finding(rules[fault], *counts, self._examples(fault)) for fault, *counts in found])  # type: ignore[call-arg]
+        tally = judge([Finding(rules[fault], *counts[:4], self._examples(fault)) for fault, *counts in found])  # type: ignore[call-arg]
+        n_fractional, *labels = found[0][5:]
+        if n_fractional:
+            self.doubt_weights()
+        for item, spellings in zip(texts, labels, strict=True):
+            self.study.doubts.about_labels(item, spellings or ())
+        return tally
 
     @property
     def rules(self) -> list[Rule]:
@@ -165,9 +211,10 @@ class Cohort:
             return []
         # Codes are shown with the valid ones beside them: 1 and 2 together say more than 2 alone.
         where = "raw_event IS NOT NULL" if rule.example == "raw_event" else f"fault = {fault}"
-        select = f"SELECT DISTINCT {rule.example} AS v FROM checked WHERE {where} ORDER BY v LIMIT 6"
+        select = f"SELECT DISTINCT {rule.example} AS v FROM checked WHERE {where} ORDER BY v ASC NULLS LAST LIMIT 6"
         shown = self.session.rows(
-            f"SELECT v::VARCHAR FROM ({self._summed(self.unfiltered(select), ['v'])}) AS shown ORDER BY shown.v LIMIT 6"
+            f"SELECT v::VARCHAR FROM ({self._summed(self.unfiltered(select), ['v'])}) AS shown\n"
+            "ORDER BY shown.v ASC NULLS LAST LIMIT 6"
         )
         return [str(value) for (value,) in shown]
 
@@ -223,7 +270,10 @@ class Cohort:
         return self._likely_values(list(self.fields))
 
     def _likely_values(self, names: Sequence[str]) -> float:
-        """Estimate the number of distinct values from how many a sample holds once and twice (Chao, 1984)."""
+        """Estimate the number of distinct values from how many a sample holds once and twice (Chao, 1984).
+
+        Values with one hash count as one. That can only lower the estimate, which decides on speed alone.
+        """
         raw = ", ".join(f"raw_{name}" for name in names)
         ((sampled, distinct, once, twice),) = self.session.rows(
             with_steps(
@@ -235,3 +285,7 @@ class Cohort:
         if (sampled or 0) < tuning.SAMPLE_ROWS:
             return 0  # a small source: reading it once is all the gain
         return float(distinct + once * (once - 1) / (2 * (twice + 1)))
+
+
+def _first_labels(sql: str) -> str:
+    return f"min(DISTINCT {sql}::VARCHAR, {MOST_LABELS})"

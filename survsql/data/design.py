@@ -80,13 +80,15 @@ class Design:
         seen = cohort.summarise("levels", f"SELECT {names} FROM cohort GROUP BY GROUPING SETS ({sets})", list(factors))
         found = cohort.session.rows(
             f"SELECT {values} FROM {seen}\n"
-            f"QUALIFY row_number() OVER (PARTITION BY {which}) <= {limits.FACTOR_LEVELS + 1} ORDER BY {names}"
+            f"QUALIFY row_number() OVER (PARTITION BY {which}) <= {limits.FACTOR_LEVELS + 1}\n"
+            f"ORDER BY {', '.join(f'{name} ASC NULLS LAST' for name in factors)}"
         )
         if not found:
             cohort.tally  # noqa: B018 (it raises: no row is usable)
         levels = {name: [row[i] for row in found if row[i] is not None] for i, name in enumerate(factors)}
         for name, factor in factors.items():
             refuse_numbers_as_factor(cohort, name, factor.text, levels[name])
+            cohort.study.doubts.about_labels(cohort.fields[name], levels[name])
         variables = tuple(v.learn(levels[self.field_name(v)]) if isinstance(v, Factor) else v for v in self.variables)
         return replace(self, variables=variables)._checked()
 

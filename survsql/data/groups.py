@@ -54,7 +54,7 @@ def each_group(source: Source, group_by: Labels) -> tuple[Tally, Iterator[tuple[
         cohort.add(*label_fields("kept", originals, "carried"))
         tally, names, budget = cohort.tally, label_names(cohort), cohort.session.budget
         kept = ", ".join(f"kept_{i} AS {identifier(name)}" for i, name in enumerate(originals))
-        select = cohort.query(f"SELECT grp AS survsql_group, {kept} FROM cohort ORDER BY 1")
+        select = cohort.query(f"SELECT grp AS survsql_group, {kept} FROM cohort ORDER BY 1 ASC")
         ordered = Spool(budget).extend(cohort.session.batches(select))
 
     def split() -> Iterator[tuple[pl.DataFrame, Source]]:

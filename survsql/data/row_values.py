@@ -77,7 +77,7 @@ class KeyedRows:
 
         types = {name: cohort.types[k] for name, k in zip(key_names, self._keys, strict=True) if k in cohort.types}
         relation = row_relation(cohort.session, batches(), types)
-        return relation if self._in_order else relation.order(_PLACE).project(f"* EXCLUDE ({_PLACE})")
+        return relation if self._in_order else relation.order(f"{_PLACE} ASC").project(f"* EXCLUDE ({_PLACE})")
 
     def _with_keys(self, parts: Iterable[tuple[Ints, Floats]]) -> Iterator[tuple[list[pa.Array], Floats]]:
         """For parts in order of row number, pieces of them with their keys."""

@@ -15,13 +15,14 @@ class Rule:
     """A condition on a row, in SQL over the field names (and `raw_<name>` for the values as given).
 
     With no `remedy`, matching rows are dropped and counted under `problem`. With one, they are an error that shows
-    `example`.
+    `example`. `if_censored` is added to the warning when every row that the rule drops is censored.
     """
 
     condition: str
     problem: str
     remedy: str | None = None
     example: str = "NULL"
+    if_censored: str = ""
 
 
 @dataclass(frozen=True)
@@ -63,9 +64,11 @@ def typed(item: Field, kind: DuckDBPyType, time_decimals: int | None) -> str:
     if item.kind == "time":
         if kind.id == "boolean":
             raise DataError(f"{item.described} is true or false, not a duration. Are time and event swapped?")
-        return f"{raw}::DOUBLE" if _is_whole(kind) else f"_surv_time({raw}, {literal(time_decimals)})"
+        return f"{raw}::DOUBLE" if is_whole(kind) else f"_surv_time({raw}, {literal(time_decimals)})"
     if kind.id == "interval":
         return f"epoch({raw}) / 86400"
+    if kind.id == "float" and item.sql is None and item.name != "known_effect" and item.kind == "number":
+        return f"{raw}::VARCHAR::DOUBLE"  # by its digits, so that it meets the break or the limit that it equals
     return f"{raw}::DOUBLE" if is_numeric(kind) else f"TRY_CAST({raw}::VARCHAR AS DOUBLE)"
 
 
@@ -91,8 +94,9 @@ def _field_rules(item: Field, kind: DuckDBPyType) -> Iterator[Rule]:
     if item.kind == "carried":
         return
     if not item.optional:
-        plain = item.kind == "label" or _is_whole(kind)
-        yield Rule(_missing(raw, kind) if plain else f"{name} IS NULL OR {is_nan(name)}", f"missing {item.text}")
+        plain = item.kind == "label" or is_whole(kind)
+        condition = _missing(raw, kind) if plain else f"{name} IS NULL OR {is_nan(name)}"
+        yield Rule(condition, f"missing {item.text}", if_censored=_GIVE_LAST_FOLLOW_UP if name == "time" else "")
     if item.kind == "label":
         return
     if item.kind == "event":
@@ -106,7 +110,7 @@ def _field_rules(item: Field, kind: DuckDBPyType) -> Iterator[Rule]:
     if is_text(kind):
         remedy = "Correct those values, or set them to NULL."
         yield Rule(f"{raw} IS NOT NULL AND {name} IS NULL", f"{what} is not a number", remedy, raw)
-    if not _is_whole(kind):
+    if not is_whole(kind):
         remedy = "Correct or filter out those rows. The logarithm of zero or less, and division by zero, end here too."
         yield Rule(f"isinf({name})", f"{what} is infinite", remedy if item.kind == "number" else _FILTER, raw)
     if item.kind == "time":
@@ -117,9 +121,11 @@ def _field_rules(item: Field, kind: DuckDBPyType) -> Iterator[Rule]:
 
 
 _FILTER = "Correct or filter out those rows."
+_GIVE_LAST_FOLLOW_UP = "was censored, which biases the curve: give them their last follow-up."
 
 
-def _is_whole(kind: DuckDBPyType) -> bool:
+def is_whole(kind: DuckDBPyType) -> bool:
+    """Whether a type holds only whole numbers."""
     return kind.id == "boolean" or kind.id.endswith(("int", "integer"))
 
 
@@ -157,8 +163,9 @@ def judge(findings: Sequence[Finding]) -> Tally:
     if lost:
         total = sum(dropped.values())
         message = f"Dropped {total:,} of {count_of(total + kept.n_rows, 'row')}: {reasons}."
-        incomplete = [found for found in lost if found.rule and found.rule.problem.startswith("missing")]
-        if incomplete and all(found.n_censored_rows == found.n_rows for found in lost):
-            message += " Every dropped row was censored, which biases the curve: give them their last follow-up."
+        for found in lost:
+            if found.rule and found.rule.if_censored and found.n_censored_rows == found.n_rows:
+                which = "dropped row" if len(lost) == 1 else f"row with {found.rule.problem}"
+                message += f" Every {which} {found.rule.if_censored}"
         warn(message)
     return Tally(kept.weight, kept.event_weight, dropped)

@@ -44,7 +44,7 @@ def quantiles(cohort: Cohort, field: str, probs: Sequence[float], within: Sequen
     found: Sequence[float | None] = ()
     if places:
         wanted = [f"min(v) FILTER (upto > {literal(place + step + 1e-9)})" for place, _ in places for step in (0, 1)]
-        running = f"SELECT v, sum(n) OVER (ORDER BY v ROWS UNBOUNDED PRECEDING) AS upto FROM {counts}"
+        running = f"SELECT v, sum(n) OVER (ORDER BY v ASC ROWS UNBOUNDED PRECEDING) AS upto FROM {counts}"
         (found,) = cohort.session.rows(f"SELECT {', '.join(wanted)} FROM ({running})")
     values = [most if value is None else value for value in found]
     inner = iter(a + part * (b - a) for (_, part), a, b in zip(places, values[::2], values[1::2], strict=True))

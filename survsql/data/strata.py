@@ -31,7 +31,7 @@ class Strata:
             f"{label_sql(cohort, item.name, f'label.{item.name}' if len(fields) > 1 else 'label')} AS {item.name}"
             for item in fields
         ]
-        labels = cohort.session.frame(f"SELECT {', '.join(listed)} FROM {rows.strata_table} ORDER BY code")
+        labels = cohort.session.frame(f"SELECT {', '.join(listed)} FROM {rows.strata_table} ORDER BY code ASC")
         return cls(tuple(item.text for item in fields), labels)
 
     def __len__(self) -> int:

@@ -64,7 +64,7 @@ def refuse_stray_words(session: Session, table: str, column: str, described: str
         fits = _matches(name, pattern)
         ((share,),) = session.rows(f"SELECT avg({fits}::INTEGER) FROM (SELECT {name} FROM {table} LIMIT 10000)")
         if share and share >= 0.5:
-            words = session.rows(f"SELECT DISTINCT {name} FROM {table} WHERE NOT {fits} ORDER BY 1 LIMIT 6")
+            words = session.rows(f"SELECT DISTINCT {name} FROM {table} WHERE NOT {fits} ORDER BY 1 ASC LIMIT 6")
             holds = f"{described}: {column!r} holds {what}"
             if words:
                 raise DataError(f"{holds}, but also text (values found: {_shown([w for (w,) in words])}). {_REMEDY}")

@@ -14,6 +14,7 @@ import pyarrow as pa
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
 from survsql.arrays import Floats
+from survsql.data.breaks import as_numbers
 from survsql.data.cohort import Cohort, Study
 from survsql.data.fields import Field, Labels, label_fields
 from survsql.data.model_rows import load_rows
@@ -107,16 +108,13 @@ def open_new_rows(
 
 def checked_points(name: str, values: Any, *, below: float = np.inf) -> Floats:
     """Times (zero or more) or, with `below=1`, probabilities (above zero), as an array in the order given."""
-    try:
-        points = np.atleast_1d(np.asarray(values if np.ndim(values) or np.isscalar(values) else list(values), float))
-    except (TypeError, ValueError):
-        points = np.empty(0)
+    points = as_numbers(
+        values.item() if getattr(values, "ndim", 1) == 0 and not np.isscalar(values) else values, MOST_POINTS, name
+    )
     lowest = (points >= 0) if below == np.inf else (points > 0)
     if points.ndim != 1 or not len(points) or not (lowest & (points < below)).all():
         expected = "finite numbers, zero or more" if below == np.inf else f"numbers between 0 and {below:g}"
         raise DataError(f"{name} must be one or more {expected}; got {values!r}.")
-    if len(points) > MOST_POINTS:
-        raise DataError(f"There are {len(points):,} {name}; the limit is {MOST_POINTS:,}.")
     return points
 
 
