@@ -13,7 +13,7 @@ from duckdb.sqltypes import DOUBLE, DuckDBPyType
 from survsql.data.cells import grouped_cells, packed_cells
 from survsql.data.collation import one_spelling
 from survsql.data.doubts import MOST_LABELS, Doubts, is_fraction
-from survsql.data.fields import Columns, Field, is_text
+from survsql.data.fields import Field, is_text
 from survsql.data.quoting import identifier, joined, with_steps
 from survsql.data.rules import Finding, Rule, Tally, first_match, is_whole, judge, rules_for, typed
 from survsql.data.sources import Source, as_source
@@ -83,7 +83,7 @@ class Cohort:
         self.session = session
         self.n_rows = 0  # of the source, usable or not; known once `tally` has been read
         self.study = study
-        self.columns = Columns(session, study.source.table(session))
+        self.columns = study.source.columns(session)
         self.fields: dict[str, Field] = {}
         self.types: dict[str, DuckDBPyType] = {}
         self._expressions: dict[str, str] = {}

@@ -79,11 +79,18 @@ def in_own_zones(sql: str, types: Mapping[str, DuckDBPyType], zones: Mapping[str
     if None in chosen.values():
         return sql
     changes = {
-        i: f"timezone({literal(chosen[_name(word)])}, {tokens[i][0]})"
+        i: wall_clock(tokens[i][0], chosen[_name(word)] or "UTC")
         for i, word in enumerate(words)
         if _name(word) in chosen and words[i + 1 : i + 2] != ["("] and words[i - 1] not in ("::", "as", ".")
     }
     return _changed(sql, tokens, changes)
+
+
+def wall_clock(sql: str, zone: str) -> str:
+    """SQL for what a clock in this zone, such as 'Europe/Berlin' or '+02:00', shows at an instant."""
+    if offset := re.fullmatch(r"([-+])(\d\d):?(\d\d)", zone):
+        return f"(timezone('UTC', {sql}) {offset[1]} to_minutes({60 * int(offset[2]) + int(offset[3])}))"
+    return f"timezone({literal(zone)}, {sql})"
 
 
 def _compared_with(words: Sequence[str], i: int) -> list[tuple[int, ...]]:

@@ -11,7 +11,7 @@ from survsql.arrays import Floats
 from survsql.data.fields import Field
 from survsql.errors import is_quiet, warn
 
-MOST_LABELS = 20_000  # of one column, the first in sort order, that are compared with each other
+MOST_LABELS = 5_000  # of one column, the first in sort order, that are compared with each other
 _NOISE = 1e-9  # a frequency this near a whole number is whole
 
 # "censor" and "cens" are left out, because textbooks' data sets use both names for the event itself.

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Literal, Self
 
 import duckdb
-from duckdb.sqltypes import DuckDBPyType
+from duckdb.sqltypes import TIMESTAMP, TIMESTAMP_TZ, DuckDBPyType
 
 from survsql.data.column_meanings import in_level_order, in_own_zones
 from survsql.data.quoting import identifier, is_nan
@@ -103,28 +103,21 @@ class Table(str):
     """SQL to put after FROM, with what its source knows and SQL cannot say.
 
     `names` are the first columns' own names: DuckDB renames one that differs from another only in case. `problems`
-    says why a column cannot be used. `zones` has the time zone of each column of timestamps that has its own.
+    says why a column cannot be used.
     """
 
     names: Sequence[str]
     problems: Mapping[str, str]
-    zones: Mapping[str, str]
 
-    def __new__(
-        cls,
-        sql: str,
-        names: Sequence[str] = (),
-        problems: Mapping[str, str] | None = None,
-        zones: Mapping[str, str] | None = None,
-    ) -> Self:
+    def __new__(cls, sql: str, names: Sequence[str] = (), problems: Mapping[str, str] | None = None) -> Self:
         table = super().__new__(cls, sql)
-        table.names, table.problems, table.zones = names, problems or {}, zones or {}
+        table.names, table.problems = names, problems or {}
         return table
 
     @classmethod
     def like(cls, table: str, sql: str) -> str:
         """`sql`, which starts with the columns of `table`, with what is known of them."""
-        return cls(sql, table.names, table.problems, table.zones) if isinstance(table, cls) else sql
+        return cls(sql, table.names, table.problems) if isinstance(table, cls) else sql
 
 
 class Columns:
@@ -142,7 +135,11 @@ class Columns:
             if own not in self.types and name.startswith(f"{own}_")
         }
         self._problems = {self._renamed.get(name, name): problem for name, problem in known.problems.items()}
-        self.zones = {self._renamed.get(name, name): zone for name, zone in known.zones.items()}
+
+    @property
+    def zones(self) -> Mapping[str, str]:
+        """The time zone of each timestamp column that has its own."""
+        return {}
 
     def find(self, name: str) -> str | None:
         """The column with exactly this name, or the only one that differs just in case and surrounding spaces."""
@@ -187,7 +184,7 @@ class Columns:
         if field.sql is None:
             sql = in_level_order(sql, types, field.described)
         meant = in_own_zones(sql, types, self.zones, kind)
-        return meant, duckdb.sqltypes.TIMESTAMP if meant != sql and kind == duckdb.sqltypes.TIMESTAMP_TZ else kind
+        return meant, TIMESTAMP if meant != sql and kind == TIMESTAMP_TZ else kind
 
     def without_nan(self, expressions: Sequence[str]) -> str:
         """The source, with NaN turned to NULL in the floating columns that these expressions mention."""

@@ -11,6 +11,7 @@ _WHOLE = ("boolean", "tinyint", "smallint", "integer", "bigint", "utinyint", "us
 def code_table(cohort: Cohort, stem: str, purpose: str) -> str:
     """A temporary table of each distinct `label` of one family, with its `code`, from 0 in sort order."""
     seen = cohort.summarise("seen", f"SELECT DISTINCT {label_of(cohort, stem)} AS label FROM cohort", ["label"])
+    cohort.compare_labels(stem, seen, "label")
     coded = f"SELECT label, (row_number() OVER (ORDER BY label ASC) - 1)::INTEGER AS code FROM {seen}"
     return cohort.session.store(purpose, coded)
 

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from survsql.arrays import Array, Floats
 from survsql.data.cohort import Cohort
+from survsql.data.doubts import has_fractions
 from survsql.data.label_codes import cluster_key, code_table, label_of, scrambled
 from survsql.data.rules import Tally
 from survsql.engine import progress, tuning
@@ -44,6 +45,7 @@ class Totals(NamedTuple):
     offset: float
     outcomes: int
     everything: int
+    fractional: int = 0  # above 0 if any frequency is not a whole number
 
 
 @dataclass(frozen=True)
@@ -228,7 +230,7 @@ def to_block(batch: pa.RecordBatch, centre: Floats, store: Store | None = None) 
         totals[1],
         float(weight @ block["offset"]) if "offset" in block else 0.0,
         *(int(values.sum() if copies is None else values @ copies) for values in hashes),
-    )
+    )._replace(fractional=int("weight" in arrays and has_fractions(subjects)))
 
 
 def finish_rows(
@@ -237,6 +239,8 @@ def finish_rows(
     """The rows, once every block is made. Only if some row broke a rule is the source read again, to say which."""
     tally = cohort.tally if totals is None or totals.faults else Tally(totals.n, totals.n_events)
     assert totals is not None
+    if totals.fractional and not totals.faults and cohort.has("frequency"):  # with faults, the tally has said so
+        cohort.doubt_weights()
     fingerprint = Fingerprint(totals.outcomes % 2**64, totals.everything % 2**64)
     means, mean_offset = centre + totals.x / totals.weight, totals.offset / totals.weight
     event_sums = (totals.event_x, totals.event_weight)

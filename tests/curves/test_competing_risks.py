@@ -63,6 +63,7 @@ def test_tied_causes_need_no_jitter(door):
     assert_close(rows["std_err"], np.sqrt(rows["incidence"] * (1 - rows["incidence"]) / 4), SAME)
 
 
+@pytest.mark.filterwarnings("ignore:weights .* has fractions")
 def test_one_cause_is_kaplan_meier_even_with_late_entry(any_blocks):
     options = {"group_by": ["arm", "z"], "entry": "entry", "weights": "sw"}
     km = ss.kaplan_meier(simulated(), "time", "event", **options).table
@@ -97,6 +98,7 @@ def test_net_and_crude():
     assert_close(rates["crude"].sum(), 1 - rates["event_free"][0], SAME)
 
 
+@pytest.mark.filterwarnings("ignore:weights .* has fractions")
 def test_printed_rates_pool_over_causes():
     """Only the rates are printed, so each is made the share that fails at one step of a cohort with no censoring."""
     rates, ours = reference_data("iud_rates.csv"), {}

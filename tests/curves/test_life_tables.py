@@ -87,6 +87,7 @@ def test_edges_take_no_harm_from_rounding_and_an_event_at_0_counts():
     assert ss.life_table(rows, "t", "e", width=0.1, closed="right").table["n_event"].to_list() == [1, 0, 2]
 
 
+@pytest.mark.filterwarnings("ignore:weights .* has fractions")
 def test_intervals_beyond_follow_up_and_an_open_one():
     table = ss.life_table(B, "t", "e = 1 AND t < 8", breaks=[0, 10, 20, np.inf], weights="0.1").table
     assert_columns(table, {"n_risk": [0.8, 0, 0], "survival": [1 - 5 / 6.5, None, None]}, SAME)

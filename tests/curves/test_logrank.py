@@ -40,6 +40,7 @@ def test_one_group_is_refused():
         ss.logrank(simulated().filter(arm="a"), "time", "event", "arm")
 
 
+@pytest.mark.filterwarnings("ignore:weights .* has fractions")
 def test_the_counting_macro_agrees_with_late_entry():
     con = ss.connect()
     con.register("given", simulated())
