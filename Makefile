@@ -1,19 +1,31 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-spark test-slow lint wheel-check bench
+# Where the shared folder is present, a test may not be skipped for want of its printed results.
+PYTEST := -m pytest -q $(if $(wildcard ../shared),--require-reference)
+
+.PHONY: demo test test-lowest test-spark test-spark-connect test-slow faults lint wheel-check bench
 
 demo: .venv/.demo
 	$(BIN)/python examples/demo.py build/demo
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -q -n auto
+	$(BIN)/python $(PYTEST) -n auto
+
+test-lowest: .venv-lowest/.ready
+	.venv-lowest/bin/python $(PYTEST) -n auto
 
 test-spark: .venv/.spark
-	$(BIN)/python -m pytest -q -m spark tests/spark
+	$(BIN)/python $(PYTEST) -m spark tests/spark
+
+test-spark-connect: .venv/.spark
+	$(BIN)/python $(PYTEST) -m spark tests/spark --spark-connect
 
 test-slow: .venv/.dev
-	$(BIN)/python -m pytest -q -s -m slow
+	$(BIN)/python $(PYTEST) -s -m slow
+
+faults: .venv/.dev
+	$(BIN)/python ../shared/faults.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -38,7 +50,13 @@ $(BIN)/python:
 	touch $@
 
 .venv/.spark: pyproject.toml .venv/.dev
-	$(BIN)/python -m pip install -q -e '.[spark]'
+	$(BIN)/python -m pip install -q -e '.[spark]' 'pyspark[connect]'
+	touch $@
+
+.venv-lowest/.ready: pyproject.toml .ci/lowest_versions.py
+	$(PYTHON) -m venv --clear .venv-lowest
+	.venv-lowest/bin/python .ci/lowest_versions.py > .venv-lowest/constraints.txt
+	.venv-lowest/bin/python -m pip install -q -c .venv-lowest/constraints.txt -e '.[dev]'
 	touch $@
 
 # coxstream imports only when it is linked against libm.

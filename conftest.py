@@ -1,5 +1,6 @@
 """Set-up shared by the tests and by the examples in docstrings."""
 
+import os
 from pathlib import Path
 
 import matplotlib
@@ -8,19 +9,33 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import survsql
+from tests.support import reference, strict_duckdb
 
+ROOT = Path(__file__).parent
+
+strict_duckdb.turn_on()
+os.environ["PYTHONPATH"] = os.pathsep.join([str(ROOT / "tests" / "support" / "startup"), str(ROOT)])
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
-collect_ignore = ["survsql/__main__.py"]
+collect_ignore = ["survsql/__main__.py", "tests/support/startup"]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--spark-connect", action="store_true", help="run the Spark tests on a local Spark Connect server")
+    parser.addoption("--require-reference", action="store_true", help="fail a test that lacks ../shared/reference")
+
+
+def pytest_configure(config):
+    reference.is_required = config.getoption("--require-reference")
 
 
 @pytest.fixture(scope="session")
 def trial():
     """Freireich's leukaemia trial: arm, weeks, relapsed."""
-    return pl.read_csv(Path(__file__).parent / "examples" / "freireich.csv")
+    return pl.read_csv(ROOT / "examples" / "freireich.csv")
 
 
 @pytest.fixture(autouse=True, scope="session")

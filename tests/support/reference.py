@@ -12,12 +12,13 @@ import pytest
 from tests.support.compare import WITH_R, assert_close
 
 FOLDER = Path(__file__).parents[3] / "shared" / "reference"
+is_required = False  # set by the option --require-reference
 
 
 def reference_path(name):
-    """A file by its name, whichever book it is from. Skips the test if the folder is absent."""
+    """A file by its name, whichever book it is from. Without the folder, the test skips or fails."""
     if not FOLDER.is_dir():
-        pytest.skip("the printed results in ../shared/reference are not here")
+        (pytest.fail if is_required else pytest.skip)("the printed results in ../shared/reference are not here")
     (path,) = FOLDER.glob(f"*/{name}")
     return path
 
