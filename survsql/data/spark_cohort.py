@@ -12,7 +12,7 @@ from survsql.data.quoting import identifier
 from survsql.data.sources import Source
 from survsql.engine.session import Session
 from survsql.engine.spark.queries import PartitionQuery, summed
-from survsql.engine.spark.tasks import Batches, Frame, mapped, not_covered
+from survsql.engine.spark.tasks import Batches, Frame, mapped, not_covered, session_time_zone
 
 # Rows with only these fields merge into counts by time and group. Any other field could tell patients apart.
 _COUNTED = re.compile(r"time|entry|event|cause|frequency|sampling_weight|(group|stratum)_\d+")
@@ -41,6 +41,7 @@ class SparkCohort(Cohort):
 
     def __init__(self, session: Session, study: Study) -> None:
         super().__init__(session, study)
+        self._time_zone = session_time_zone(study.source.data)
         session.refuse(self.columns.table, not_covered())
 
     @property
@@ -53,7 +54,7 @@ class SparkCohort(Cohort):
 
     def partition_query(self, sql: str) -> PartitionQuery:
         """A `query` or an `unfiltered` one, ready for the executors."""
-        return PartitionQuery.of(self.session, sql, self.columns.table)
+        return PartitionQuery.of(self.session, sql, self.columns.table, self._time_zone)
 
     def map_batches(self, sql: str, function: Callable[[Batches], Batches], schema: pa.Schema, size: int) -> Frame:
         """A lazy DataFrame of what a picklable function makes of a query's batches in each partition."""

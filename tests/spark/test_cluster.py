@@ -13,10 +13,15 @@ pytestmark = pytest.mark.spark
 
 
 @pytest.fixture
-def cohort(spark):
+def cohort(spark, monkeypatch):
     """Whatever a test does with it, nothing stays cached."""
-    yield spark.createDataFrame(simulated().to_arrow())
-    assert not spark.sparkContext._jsc.getPersistentRDDs()
+    frame, cached = spark.createDataFrame(simulated().to_arrow()), []
+    persist = type(frame).persist
+    monkeypatch.setattr(type(frame), "persist", lambda self: cached.append(self) or persist(self))
+    yield frame
+    assert not any(each.storageLevel.useMemory or each.storageLevel.useDisk for each in cached)
+    if "connect" not in type(spark).__module__:
+        assert not spark.sparkContext._jsc.getPersistentRDDs()
 
 
 def assert_same(frame, rows):

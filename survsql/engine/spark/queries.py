@@ -10,7 +10,6 @@ import pyarrow as pa
 
 from survsql import limits
 from survsql.data.quoting import identifier, literal
-from survsql.engine.database import setting
 from survsql.engine.session import TEMPORARY_NAME, Session
 from survsql.engine.spark.tasks import Batches, Frame, reduced, task_session
 from survsql.engine.spool import Spool, coalesced
@@ -27,12 +26,12 @@ class PartitionQuery:
     time_zone: str
 
     @classmethod
-    def of(cls, session: Session, sql: str, source: str) -> Self:
+    def of(cls, session: Session, sql: str, source: str, time_zone: str) -> Self:
         """Bind a query on the driver, and take along the session's tables that it names."""
         session.note(sql)
         names = set(re.findall(TEMPORARY_NAME, sql)) - {source}
         tables = {name: session.relation(f"FROM {name}").to_arrow_table() for name in names}
-        return cls(sql, source, tables, setting(session.connection, "TimeZone"))
+        return cls(sql, source, tables, time_zone)
 
     def run(self, batches: Batches, size: int | None = None) -> Iterator[pa.RecordBatch]:
         """The query's result for one partition."""

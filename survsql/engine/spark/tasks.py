@@ -1,6 +1,7 @@
 """Running a function on every partition of a Spark DataFrame, and merging what it returns."""
 
 import pickle
+import re
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, TypeVar
@@ -34,6 +35,14 @@ def task_session() -> Session:
     return Session(own_cursor(TASK_MEMORY, 1))
 
 
+def session_time_zone(frame: Frame) -> str:
+    """The zone in which Spark shows the frame's timestamps, and so takes their dates, spelled for DuckDB."""
+    zone = str(frame.sparkSession.conf.get("spark.sql.session.timeZone"))
+    if offset := re.fullmatch(r"(?:UTC?|GMT)?([-+]\d[\d:]*)", zone):
+        return f"GMT{offset[1]}"  # after "UTC", DuckDB would drop the minutes
+    return "UTC" if zone in ("Z", "UT") else zone
+
+
 def partition_number() -> int:
     """The partition that this task works on."""
     from pyspark import TaskContext
@@ -65,8 +74,21 @@ def collect(summaries: Frame) -> list[bytes]:
 
 def mapped(frame: Frame, function: Callable[[Batches], Batches], schema: pa.Schema) -> Frame:
     """A lazy DataFrame of what a function makes of each partition: batches with this Arrow schema."""
-    empty = frame.sparkSession.createDataFrame(schema.empty_table())
+    empty = _empty_frame(frame.sparkSession, schema)
     return frame.mapInArrow(partial(_conformed, function, empty.toArrow().schema), empty.schema)
+
+
+def _empty_frame(spark: Any, schema: pa.Schema) -> Frame:
+    """Spark's types for an Arrow schema. Spark Connect infers none from a table with no rows, so it is shown one."""
+    from pyspark.sql.types import StructField, StructType, TimestampNTZType
+
+    inferred = spark.createDataFrame(pa.table([pa.nulls(1, kind) for kind in schema.types], schema.names)).schema
+    # Spark would give a zone to a timestamp that has none, and so move it.
+    fields = [
+        StructField(field.name, TimestampNTZType()) if pa.types.is_timestamp(kind) and kind.tz is None else field
+        for field, kind in zip(inferred.fields, schema.types, strict=True)
+    ]
+    return spark.createDataFrame([], StructType(fields))
 
 
 def _conformed(function: Callable[[Batches], Batches], schema: pa.Schema, batches: Batches) -> Iterator[pa.RecordBatch]:
