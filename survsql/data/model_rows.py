@@ -17,6 +17,7 @@ from survsql.data.rules import Tally
 from survsql.engine import progress, tuning
 from survsql.engine.bands import arrange, frequency
 from survsql.engine.blocks import Blocks, Store, Stored
+from survsql.engine.levelling import levelled
 from survsql.engine.memory import ones
 from survsql.engine.parallel import ordered_map, total
 from survsql.engine.risk_sets import RiskSets
@@ -31,6 +32,22 @@ class Fingerprint(NamedTuple):
     everything: int
 
 
+@dataclass(frozen=True)
+class Range:
+    """Each column's lowest and highest value. The ranges of separate blocks add up to that of them all."""
+
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def of(cls, x: Floats, centre: Floats | float = 0.0) -> "Range":
+        """The range of the columns of `x` plus `centre`."""
+        return cls(x.min(axis=0, initial=np.inf) + centre, x.max(axis=0, initial=-np.inf) + centre)
+
+    def __add__(self, other: "Range") -> "Range":
+        return Range(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
+
+
 class Totals(NamedTuple):
     """What is added up over the blocks as they are made."""
 
@@ -43,6 +60,7 @@ class Totals(NamedTuple):
     event_x: Floats
     event_weight: float
     offset: float
+    extremes: Range
     outcomes: int
     everything: int
     fractional: int = 0  # above 0 if any frequency is not a whole number
@@ -70,13 +88,21 @@ class ModelRows:
     means: Floats  # (p,) weighted
     mean_offset: float
     strata_table: str | None  # columns `label` and `code`, from 0 in sort order
+    extent: Floats  # (p,) the furthest that any row is from `means`
+    weight_unit: float  # the weight of an average subject, which is 1 unless weights are sampling weights or fractions
     event_sums: tuple[Floats, float] | None = None  # weighted sums over the events: of `x`, and of 1
     can_sample: bool = True  # False where the rows may not come to this process
 
     @cached_property
     def risk_sets(self) -> RiskSets:
         """The rows arranged by event time. After this, pass over its bands: `blocks` may be empty."""
-        return self.arranged(self.blocks)
+        return self.within_strata(self.arranged(self.blocks))
+
+    def within_strata(self, risk_sets: RiskSets) -> RiskSets:
+        """Risk sets of these rows, with strata whose covariates or offsets lie far apart moved to the means."""
+        if self.strata_table is None:
+            return risk_sets
+        return RiskSets(levelled(risk_sets.bands, self.means - self.centre, self.mean_offset, self.extent))
 
     def arranged(self, blocks: Blocks) -> RiskSets:
         """Other blocks of these rows, arranged by event time."""
@@ -229,6 +255,7 @@ def to_block(batch: pa.RecordBatch, centre: Floats, store: Store | None = None) 
         weighted[1],
         totals[1],
         float(weight @ block["offset"]) if "offset" in block else 0.0,
+        Range.of(x, centre),
         *(int(values.sum() if copies is None else values @ copies) for values in hashes),
     )._replace(fractional=int("weight" in arrays and has_fractions(subjects)))
 
@@ -243,9 +270,22 @@ def finish_rows(
         cohort.doubt_weights()
     fingerprint = Fingerprint(totals.outcomes % 2**64, totals.everything % 2**64)
     means, mean_offset = centre + totals.x / totals.weight, totals.offset / totals.weight
+    extent = np.maximum(totals.extremes.high - means, means - totals.extremes.low)
+    unit = totals.weight / max(totals.n, totals.rows)
     event_sums = (totals.event_x, totals.event_weight)
     return ModelRows(
-        cohort, blocks, tally, fingerprint, totals.rows, centre, means, mean_offset, strata_table, event_sums
+        cohort,
+        blocks,
+        tally,
+        fingerprint,
+        totals.rows,
+        centre,
+        means,
+        mean_offset,
+        strata_table,
+        extent,
+        unit,
+        event_sums,
     )
 
 

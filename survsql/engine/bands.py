@@ -34,6 +34,7 @@ class Band:
     first_stratum: int
     last_stratum: int
     stored_slots: dict[str, Stored]
+    displacement: Stored | None = None  # (strata, p + 1) what `levelled` took from each stratum's x and offset
 
     def slots(self) -> Slots:
         """The band's slots, which may have to be read from disk."""

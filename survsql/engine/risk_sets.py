@@ -86,6 +86,11 @@ class RiskSets:
         self.bands = bands
         self.budget = bands[0].blocks.store.budget
 
+    @property
+    def is_levelled(self) -> bool:
+        """Whether each stratum's covariates were moved to the means. See `levelled`."""
+        return self.bands[0].displacement is not None
+
     def sweep(self, terms: Terms, visit: Callable[[RiskSums], T], *, tied_only: bool = False) -> Iterator[T]:
         """What `visit` makes of each band's sums, from the last band to the first. It may pass over `band.blocks`.
 

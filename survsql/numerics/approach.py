@@ -7,9 +7,7 @@ import numpy as np
 
 from survsql.arrays import Floats
 from survsql.numerics.linear import secant_update
-from survsql.numerics.newton import STEP_TOLERANCE, Evaluation, Guide, Maximum
-
-_LEAST_ERROR = 4e-3  # no sample's derivatives are trusted further than this, relative to the whole's
+from survsql.numerics.newton import LEAST_SAMPLE_ERROR, STEP_TOLERANCE, Evaluation, Guide, Maximum
 
 
 def approach(
@@ -18,14 +16,16 @@ def approach(
     rough: Maximum,
     factor: float,
     scale: Floats,
-) -> tuple[Floats, Guide | None]:
+    extent: Floats,
+) -> tuple[Floats | None, Guide | None]:
     """A start so near the maximum that one full evaluation usually ends the search, and a guide for that search.
 
     `rough` is the maximum of `sample`, whose log-likelihood times `factor` is about the whole's. The solver judges the
-    start as it does any other.
+    start as it does any other. There is none if the whole is nothing like the sample, as when the sample missed an
+    outlier. `scale` is as for `maximise`, and `extent` as for `Guide`.
     """
     estimate, covariance = rough.estimate, rough.covariance / factor
-    error = max(_LEAST_ERROR, float((np.sqrt(np.diag(rough.covariance)) * scale).max()))
+    error = max(LEAST_SAMPLE_ERROR, float((np.sqrt(np.diag(rough.covariance)) * scale).max()))
     previous, last = math.inf, None
     while True:
         with np.errstate(all="ignore"):
@@ -34,11 +34,11 @@ def approach(
             step = covariance @ here
         size = float(np.abs(step * scale).max())
         if not size < min(previous / 4, 1):
-            return estimate, None
+            return estimate if size < 1 else None, None
         estimate = estimate + step
         # Each step is shorter than the last by about the sample's error, which says how long the next would be.
         shrinking = 1.0 if last is None else size / previous
         error = error if last is None else max(error, shrinking)
         if size * shrinking * error < STEP_TOLERANCE:
-            return estimate, Guide(sample, factor, STEP_TOLERANCE / error)
+            return estimate, Guide(sample, factor, STEP_TOLERANCE / error, extent)
         previous, last = size, (step, here)

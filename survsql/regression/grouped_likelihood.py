@@ -53,7 +53,8 @@ class GroupedLikelihood:
         # The search is over centred covariates, unless that would move an interval's value that is being held.
         centred = (asked[:k] | (self.at_risk == 0)).all()
         objective, back = (self._centred, self._uncentring) if centred else (self.evaluate, np.eye(size))
-        crude = np.log(-np.log1p(-(self.failing + 0.05) / (self.at_risk + 0.1))) - self.mean_offset
+        little = 0.05 * self.failing[self.failing > 0].min()  # keeps each interval's share off 0 and 1
+        crude = np.log(-np.log1p(-(self.failing + little) / (self.at_risk + 2 * little))) - self.mean_offset
         point = np.zeros(size) if start is None else start.copy()
         if centred:
             point[:k] = crude if start is None or not start[:k].any() else (self._centring @ start)[:k]
@@ -62,7 +63,7 @@ class GroupedLikelihood:
         free[free] = independent_columns(first.information[np.ix_(free, free)])
         scale = np.sqrt(np.abs(np.diag(first.information)) / self.failing.sum())
         scale[:k] = 1
-        found = maximise(objective, point, free=free, scale=scale, first=first)
+        found = maximise(objective, point, free=free, scale=scale, weight=float(self.failing.sum()), first=first)
         moved = back * found.free[:, None] + np.diag(~found.free)
         estimate = np.where(found.free, back @ found.estimate, 0.0 if start is None else start)
         return replace(found, estimate=estimate, covariance=moved @ found.covariance @ moved.T)

@@ -80,9 +80,8 @@ def restricted(likelihood: Likelihood, maximum: Maximum, hypothesis: Hypothesis)
 
     start = np.asarray(np.linalg.lstsq(basis, near, rcond=None)[0], np.float64)
     first = within(start)
-    found = maximise(
-        within, start, first=first, scale=np.sqrt(np.abs(np.diag(first.information)) / -min(first.loglik, -1))
-    )
+    size = abs(first.loglik) or 1.0  # it grows with the weight of the events, which is not known here
+    found = maximise(within, start, first=first, scale=np.sqrt(np.abs(np.diag(first.information)) / size))
     return basis @ found.estimate, found.loglik if is_settled(found) else math.nan
 
 
@@ -136,10 +135,13 @@ def _nearest(maximum: Maximum, constraints: Floats, values: Floats) -> Floats:
 
 
 def _refit(likelihood: Likelihood, maximum: Maximum, start: Floats, free: Bools) -> tuple[Floats, float]:
-    """A start far out can fail, or make a column look aliased. Then try the full fit's estimates, and zero."""
+    """A start far out can fail, or make a column look aliased or infinite. Then try the fit's estimates, and zero."""
+    unbounded = None
     for guess in (start, np.where(maximum.infinite, 0.0, maximum.estimate), np.zeros(len(start))):
         with np.errstate(all="ignore"):
             found = likelihood.maximise(np.where(free, guess, start), free)
         if is_settled(found) and (found.free == free).all():
-            return found.estimate, found.loglik
-    return start, math.nan
+            if not (found.infinite & ~maximum.infinite).any():
+                return found.estimate, found.loglik
+            unbounded = found if unbounded is None or found.loglik > unbounded.loglik else unbounded
+    return (start, math.nan) if unbounded is None else (unbounded.estimate, unbounded.loglik)

@@ -114,7 +114,12 @@ def quartile_effects(fit: Model, term: str, *, groups: int = 4, breaks: Sequence
             raise DataError(f"Every value of {term} falls in one group. Give breaks among its values.")
         share = share / weight.sum()
         blocks = rows.blocks.with_columns(partial(_with_indicators, upper=upper, centre=share))
-        wide = replace(rows, blocks=blocks, centre=np.r_[rows.centre, share], means=np.r_[rows.means, share])
+        centre, means, extent = (
+            np.r_[rows.centre, share],
+            np.r_[rows.means, share],
+            np.r_[rows.extent, np.ones(len(share))],
+        )
+        wide = replace(rows, blocks=blocks, centre=centre, means=means, extent=extent)
         models = Models(prepare(fit, wide))
         mask = models.prepared.mask(range(len(wide.centre)))
         found, variance = models.maximum(mask), models.variance(mask)

@@ -234,7 +234,7 @@ def _curve_sums(
     for start in range(0, len(rows["weight"]), step):
         part = take(rows, slice(start, start + step))
         stratum = codes[part["stratum"]] if len(codes) > 1 else codes
-        h = scaled(hazard[stratum], curves.log_risk(part)[:, None])
+        h = scaled(hazard[stratum], curves.over_baseline(part, stratum))
         s = np.exp(-h)
         survival += part["weight"] @ s
         s *= np.minimum(h, 1e300, out=h)
@@ -255,6 +255,6 @@ def _score_curves(
         raise DataError("Risk-score curves need one baseline. Put the strata in group_by, or give one stratum's rows.")
     at_means = float((curves.origin + rows.centre) @ curves.beta) + curves.mean_offset
     for log_risk in weighted_quantiles(rows.blocks, curves.log_risk, probs):
-        hazard = scaled(steps["chosen"][codes[0]], log_risk)
+        hazard = scaled(steps["chosen"][codes[0]], log_risk - curves.baseline.level(codes))
         undefined = dict.fromkeys(("std_err", "lower", "upper"), np.full(len(hazard), np.nan))
         yield {"score": float(log_risk + at_means), "survival": np.exp(-hazard), **undefined}

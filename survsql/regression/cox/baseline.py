@@ -30,6 +30,7 @@ from survsql.regression.cox.likelihood import Hazards, Predictor
 
 FORMS = ("exponential", "product")
 _ALL_FAIL = 1e-10  # a share of the risk set this small is rounding error: nobody survives
+_FAR = 100.0  # in log risk: a stratum this far from the means keeps its own `level`
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Baseline:
     """Steps in order of `stratum` and `time`, in pieces that may be on disk. x is measured from the fit's means.
 
     If `has_product`, the pieces also have `product`: minus the logarithm of the product-form survival.
+    A stratum's hazards are those of a row whose log risk, relative to the means, is the stratum's `level`.
     """
 
     stored: list[dict[str, Stored]]
@@ -46,6 +48,7 @@ class Baseline:
     has_product: bool
     only_at: Floats | None = None  # the times for which it holds, if steps between them were left out
     store: Store | None = None
+    levels: Floats | None = None  # (strata,), unless all are zero
 
     @classmethod
     def of(cls, pieces: Iterable[Block], end: Floats, strata: Strata | None, store: Store | None = None) -> Self:
@@ -61,6 +64,10 @@ class Baseline:
     def n_steps(self) -> int:
         """The number of steps in all the strata."""
         return sum(piece["time"].shape[0] for piece in self.stored)
+
+    def level(self, strata: Ints) -> Floats:
+        """The log risk that these strata's hazards are for: zero, unless that would take them out of range."""
+        return np.zeros(len(strata)) if self.levels is None else self.levels[strata]
 
     def pieces(self, strata: Ints | None = None) -> Iterator[Block]:
         """The pieces in order, or those that may hold any of these sorted strata."""
@@ -102,7 +109,7 @@ class Baseline:
             yield concatenate(waiting)
 
         store = None if self.store is None else Store(self.store.budget)
-        return replace(self.of(merged(), self.end, self.strata, store), only_at=times)
+        return replace(self.of(merged(), self.end, self.strata, store), only_at=times, levels=self.levels)
 
     def require_every_step(self, what: str) -> None:
         """Refuse something that a thinned baseline cannot give."""
@@ -122,6 +129,7 @@ def estimate_baseline(
     end = rows.blocks.sum(partial(_last_times, n_strata=1 if strata is None else len(strata))).times
     origin = means - rows.centre
     predictor, scratch = Predictor(beta, float(origin @ beta) + mean_offset), new_store(session)
+    levels = np.zeros(len(end))
 
     def steps(sums: RiskSums) -> dict[str, Stored]:
         hazards = Hazards(sums, ties)
@@ -131,11 +139,24 @@ def estimate_baseline(
         found |= {"variance": variance, "mean": hazards.mean_increment - np.outer(hazards.increment, origin)}
         if product:
             found["product"] = _product_steps(sums, predictor, all_fail[sums.index])
+        if sums.band.displacement is not None:
+            moved = sums.band.displacement[:][np.searchsorted(sums.slots.starts, np.arange(len(variance)), "right") - 1]
+            log_risk = moved @ np.append(beta, 1.0)
+            levels[sums.slots.stratum] = level = np.where(np.abs(log_risk) > _FAR, log_risk, 0.0)
+            found = _moved_back(found, moved[:, :-1], np.exp(level - log_risk))
         return scratch.keep_block(found)
 
     all_fail = list(rows.risk_sets.sweep(_unit_risk, _all_fail))[::-1] if product else []
     latest_first = list(rows.risk_sets.sweep(predictor.with_values, steps))
-    return Baseline.of(_accumulated(latest_first), end, strata, Store(lasting_budget(session)))
+    baseline = Baseline.of(_accumulated(latest_first), end, strata, Store(lasting_budget(session)))
+    return replace(baseline, levels=levels if levels.any() else None)
+
+
+def _moved_back(steps: dict[str, Array], displacement: Floats, factor: Floats) -> dict[str, Array]:
+    """Steps from levelled rows, for the covariates as given and with the hazards multiplied by `factor`."""
+    mean = (steps["mean"] + steps["hazard"][:, None] * displacement) * factor[:, None]
+    hazards = {name: steps[name] * factor for name in ("hazard", "product") if name in steps}
+    return steps | hazards | {"mean": mean, "variance": steps["variance"] * factor**2}
 
 
 def _accumulated(latest_first: list[dict[str, Stored]]) -> Iterator[Block]:

@@ -71,7 +71,7 @@ class BaselineHazard(Result):
             before = np.where(np.diff(stratum, prepend=last[0]) == 0, np.append(last[1], total[:-1]), 0.0)
             last = (stratum[-1], total[-1])
             with np.errstate(invalid="ignore"):
-                first = {"time": piece["time"], "hazard": scaled(total - before, self._log_risk)}
+                first = {"time": piece["time"], "hazard": scaled(total - before, self._log_risk_in(stratum))}
             yield self._frame(stratum, first, total, piece)
 
     def _at(self, times: Floats) -> Iterator[pl.DataFrame]:
@@ -81,8 +81,11 @@ class BaselineHazard(Result):
             steps = {name: np.concatenate(rows) for name, rows in self._curves.steps_at(strata, times).items()}
             yield self._frame(strata.repeat(len(times)), {"time": np.tile(times, len(strata))}, steps["chosen"], steps)
 
+    def _log_risk_in(self, stratum: Ints) -> Floats:
+        return self._log_risk - self._curves.baseline.level(stratum)
+
     def _frame(self, stratum: Ints, first: Block, total: Floats, steps: Block) -> pl.DataFrame:
-        curves, hazard = self._curves, scaled(total, self._log_risk)
+        curves, hazard = self._curves, scaled(total, self._log_risk_in(stratum))
         variance = steps["variance"] + (((self._x - steps["mean"]) @ curves.root) ** 2).sum(axis=1)
         columns = {
             **first,

@@ -44,6 +44,10 @@ class Curves:
         log_risk = (block["x"] - self.origin) @ self.beta
         return log_risk + (block["offset"] - self.mean_offset) if "offset" in block else log_risk
 
+    def over_baseline(self, block: Block, strata: Ints) -> Floats:
+        """(n, 1): the log of the factor by which each row's hazard exceeds the baseline of its stratum."""
+        return np.asarray(self.log_risk(block) - self.baseline.level(strata))[:, None]
+
     def strata_of(self, block: Block) -> tuple[Ints, Ints]:
         """The block's distinct strata, and each row's place among them."""
         if "stratum" not in block:
@@ -65,7 +69,7 @@ class Curves:
         variance = np.zeros((len(x), len(times))) + steps["variance"][rows]
         for j in range(x.shape[1]):
             variance += (x[:, j, None] - mean[rows, :, j]) ** 2
-        hazard = scaled(steps["chosen"][rows], self.log_risk(block)[:, None])
+        hazard = scaled(steps["chosen"][rows], self.over_baseline(block, strata[place]))
         return self.estimates(hazard, np.sqrt(variance) * self.shrinkage(steps)[rows])
 
     def shrinkage(self, steps: Block) -> Floats:
@@ -77,7 +81,7 @@ class Curves:
         """S alone (n, k), flat after a stratum's last follow-up."""
         strata, place = self.strata_of(block)
         hazard = self.baseline.at(strata, times)[self.column]
-        return np.exp(-scaled(hazard[place], self.log_risk(block)[:, None]))
+        return np.exp(-scaled(hazard[place], self.over_baseline(block, strata[place])))
 
     def estimates(self, hazard: Floats, log_std_err: Floats) -> dict[str, Floats]:
         """A curve with its limits, from its cumulative hazard and the standard error of that hazard's logarithm."""

@@ -14,6 +14,7 @@ from survsql.data.rules import Rule
 from survsql.engine import progress
 from survsql.errors import DataError
 from survsql.numerics.inference import chi_square_p_value
+from survsql.numerics.newton import confirmed
 from survsql.regression.cox.exact import EXACT_TIES, exact_likelihood, has_ties
 from survsql.regression.cox.firth import FirthLikelihood, firth_likelihood
 from survsql.regression.cox.fitted import partial_likelihood
@@ -109,6 +110,8 @@ def estimate(rows: ModelRows, ties: str, firth: bool) -> dict[str, Any]:
     if tied and (near := ordinary.maximise(start, guide=guide)).converged:
         start = near.estimate
     maximum = ordinary.maximise(start, guide=guide) if likelihood is ordinary else likelihood.maximise(start)
+    if start is not None:
+        maximum = confirmed(maximum, likelihood.maximise)
     robust = None
     if is_robust:
         progress.report("Robust variance")

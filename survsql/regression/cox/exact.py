@@ -57,7 +57,7 @@ class ExactLikelihood(PartialLikelihood):
         return self.evaluate(beta).loglik
 
     def _evaluate(self, beta: Floats, columns: Bools | None) -> tuple[Evaluation, Floats, float]:
-        predictor = _WithoutMarkers(beta, self.predictor(beta).shift)
+        predictor = _WithoutMarkers(beta, self.predictor(beta).shift, None, self.mean_offset)
         owed: dict[int, tuple[Ints, Floats]] = {}
 
         def visit_tied(sums: RiskSums) -> tuple[Evaluation, Floats] | None:

@@ -99,7 +99,9 @@ class FrailtyLikelihood:
         scale = np.append(
             np.sqrt(np.abs(np.diag(self._plain.evaluate(first[:-1]).information)) / self._groups.n_event.sum()), 3.0
         )
-        found = maximise(self._joint, first, free=np.append(plain.free, True), scale=scale)
+        found = maximise(
+            self._joint, first, free=np.append(plain.free, True), scale=scale, weight=float(self._groups.n_event.sum())
+        )
         if found.loglik <= plain.loglik and (found.converged or found.infinite[-1]):
             return boundary
         variance, covariance = float(np.exp(found.estimate[-1])), found.covariance

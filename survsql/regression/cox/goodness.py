@@ -31,7 +31,8 @@ def gronnesby_borgan(
     found = RiskGroups.of(rows.blocks, partial(risk_score, beta=beta, shift=float(rows.centre @ beta)), groups, breaks)
     added = np.zeros(len(found.n) - 1)
     mean = np.concatenate([rows.means - rows.centre, added])
-    likelihood = PartialLikelihood(rows.arranged(found.with_indicators()), ties, mean, rows.mean_offset)
+    risk_sets = rows.within_strata(rows.arranged(found.with_indicators()))
+    likelihood = PartialLikelihood(risk_sets, ties, mean, rows.mean_offset)
     start, free = np.concatenate([beta, added]), np.concatenate([maximum.free, added == 0])
     paths = _event_paths(likelihood, likelihood.predictor(start), len(found.n))
 

@@ -32,7 +32,7 @@ class GroupLikelihood(PartialLikelihood):
 
     def predictor(self, beta: Floats, columns: Bools | None = None) -> Predictor:
         """The log risk at these coefficients and the groups' effects."""
-        return _WithEffects(beta, super().predictor(beta).shift, columns, effects=self.effects)
+        return _WithEffects(beta, super().predictor(beta).shift, columns, self.mean_offset, effects=self.effects)
 
     def _log_numerators(self, predictor: Predictor) -> float:
         return super()._log_numerators(predictor) + float(self.n_event @ self.effects)

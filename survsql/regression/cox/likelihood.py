@@ -101,12 +101,13 @@ class Predictor:
     beta: Floats
     shift: float = 0.0  # subtracted, to keep exp() in range; it cancels in the partial likelihood
     columns: Bools | None = None  # the columns of x that take part, if not all
+    mean_offset: float = 0.0  # subtracted from the offset first, so that a large one costs no precision
 
     def log_risk(self, block: Block) -> Floats:
         """(n,)"""
         log_risk = times_vector(block["x"], self.beta) if self.beta.any() else np.zeros(len(block["weight"]))
         log_risk -= self.shift
-        return log_risk + block["offset"] if "offset" in block else log_risk
+        return log_risk + (block["offset"] - self.mean_offset) if "offset" in block else log_risk
 
     def values(self, block: Block) -> Floats:
         """(n, q)"""
@@ -133,7 +134,7 @@ class PartialLikelihood:
 
     def predictor(self, beta: Floats, columns: Bools | None = None) -> Predictor:
         """The log risk at these coefficients, zero for the average row."""
-        return Predictor(beta, float(self.mean @ beta) + self.mean_offset, columns)
+        return Predictor(beta, float(self.mean @ beta), columns, self.mean_offset)
 
     def loglik(self, beta: Floats) -> float:
         """The log-likelihood alone, at a fraction of the cost of `evaluate`."""
@@ -181,6 +182,7 @@ class PartialLikelihood:
             start,
             free=free,
             scale=scale,
+            weight=weight,
             first=first,
             guide=guide,
             rough=rough,
@@ -197,8 +199,8 @@ class PartialLikelihood:
 
     @cached_property
     def _observed(self) -> tuple[Floats, float, float]:
-        """The weighted sums over events of x, of the offset and of 1."""
-        return self.observed or self.risk_sets.sum_blocks(_event_sums)
+        """The weighted sums over events of x, of the offset less its mean, and of 1."""
+        return self.observed or self.risk_sets.sum_blocks(partial(_event_sums, self.mean_offset))
 
     def _log_numerators(self, predictor: Predictor) -> float:
         x, offset, weight = self._observed
@@ -238,9 +240,9 @@ def expected_events(block: Block, log_risk: Floats, exposure: Exposure, spared: 
     return np.asarray(np.exp(log_risk) * (exposure.of(block, log_risk) - spared.take(block["stop"]) * block["event"]))
 
 
-def _event_sums(block: Block) -> tuple[Floats, float, float]:
+def _event_sums(mean_offset: float, block: Block) -> tuple[Floats, float, float]:
     observed = block["weight"] * block["event"]
-    offset = float(observed @ block["offset"]) if "offset" in block else 0.0
+    offset = float(observed @ (block["offset"] - mean_offset)) if "offset" in block else 0.0
     return column_sums(observed, block["x"]), offset, float(observed.sum())
 
 

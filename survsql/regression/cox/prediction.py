@@ -179,9 +179,10 @@ class CoxPrediction(CoxValidation):
         asked = self._times(time)
         curves = self._curves("to_sql", form, times=asked)
         strata = curves.baseline.strata
-        hazards = curves.steps_at(np.arange(len(curves.baseline.end)), asked)["chosen"][:, 0]
+        codes = np.arange(len(curves.baseline.end))
         with np.errstate(divide="ignore"):
-            values = ["NULL::DOUBLE" if np.isnan(value) else literal(value) for value in np.log(hazards)]
+            logs = np.log(curves.steps_at(codes, asked)["chosen"][:, 0]) - curves.baseline.level(codes)
+        values = ["NULL::DOUBLE" if np.isnan(value) else literal(value) for value in logs]
         return f"exp(-exp({values[0] if strata is None else by_stratum_sql(self, strata, values)} + {linear}))"
 
 

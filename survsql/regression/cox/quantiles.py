@@ -37,7 +37,7 @@ def predicted_quantiles(block: Block, curves: Curves, probs: Floats) -> dict[str
     strata, place = curves.strata_of(block)
     z = critical_value(curves.conf_level)
     point = np.column_stack([z * (block["x"] - curves.origin) @ curves.root, np.zeros(n)])
-    row, log_risk = np.repeat(np.arange(n), k), curves.log_risk(block)[:, None]
+    row, log_risk = np.repeat(np.arange(n), k), curves.over_baseline(block, strata[place])
     stratum = strata[place][row]
 
     def search(survival: Floats, side: int) -> _Search:

@@ -146,7 +146,7 @@ def _deviance(observed: Floats, expected: Floats) -> Floats:
 def _events(block: Block, predictor: Predictor, exposure: Exposure, spared: Floats, effects: Floats) -> Block:
     """Observed and expected events, then any effects of terms."""
     expected = expected_events(block, predictor.log_risk(block), exposure, spared) * np.sign(block["weight"])
-    of_terms = [block["x"] @ effects * real_rows(block)[:, None]] if effects.size else []
+    of_terms = [block.get("given_x", block["x"]) @ effects * real_rows(block)[:, None]] if effects.size else []
     return {"key": block["row"], "values": np.column_stack([block["event"], expected, *of_terms])}
 
 

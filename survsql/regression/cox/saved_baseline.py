@@ -29,6 +29,7 @@ def baseline_state(baseline: Baseline, n_columns: int) -> dict[str, Any]:
         "strata": [{"labels": column.to_list()} for column in labels],
         "end": baseline.end,
         "only_at": baseline.only_at,
+        **({} if baseline.levels is None else {"levels": baseline.levels}),
         **concatenate(list(baseline.pieces())),
     }
 
@@ -55,7 +56,8 @@ def restored_baseline(record: Record, n_columns: int, strata_texts: tuple[str, .
     for name in ("hazard", "product"):
         falls = piece[name][1:][same] < piece[name][:-1][same]
         record.require(not (piece[name] < 0).any() and not falls.any(), name, "zero or more, and never falling")
-    return replace(Baseline.of([piece], end, _strata(record, strata_texts, len(end))), only_at=only_at)
+    levels = record.array("levels", end.shape) if "levels" in record.names else None
+    return replace(Baseline.of([piece], end, _strata(record, strata_texts, len(end))), only_at=only_at, levels=levels)
 
 
 def _strata(record: Record, texts: tuple[str, ...], count: int) -> Strata | None:

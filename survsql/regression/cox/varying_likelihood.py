@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from survsql.arrays import Bools, Floats
-from survsql.data.model_rows import ModelRows, new_store
+from survsql.data.model_rows import ModelRows, Range, new_store
 from survsql.engine.bands import arrange, frequency
 from survsql.engine.blocks import Block
 from survsql.engine.parallel import total
@@ -23,17 +23,6 @@ from survsql.regression.cox.time_shapes import Panel, Shape, Smooth, coefficient
 from survsql.regression.cox.varying_sums import LARGEST_RATE, TOLERANCE, PanelHazards, PanelRisk, PanelScores
 
 _USUAL_NODES = 16  # for sizing blocks and bands
-
-
-@dataclass(frozen=True)
-class _Range:
-    """Each column's least and greatest value. Those of separate blocks add up."""
-
-    low: Floats
-    high: Floats
-
-    def __add__(self, other: "_Range") -> "_Range":
-        return _Range(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
 
 
 class _Part(NamedTuple):
@@ -54,15 +43,15 @@ class VaryingLikelihood:
     varying: tuple[int, ...]
     mean: Floats
     mean_offset: float
-    extremes: _Range
+    extremes: Range
 
     @classmethod
     def of(cls, rows: ModelRows, ties: str, shape: Shape, varying: tuple[int, ...]) -> Self:
         """The likelihood of rows that are not yet arranged."""
         stores = partial(new_store, rows.cohort.session)
         width = (len(rows.centre) + 1) * (_USUAL_NODES if isinstance(shape, Smooth) else 1)
-        extremes = rows.blocks.sum(_block_range)
-        risk_sets = RiskSets(arrange(resized(rows.blocks, width, stores()), width, stores))
+        risk_sets = rows.within_strata(RiskSets(arrange(resized(rows.blocks, width, stores()), width, stores)))
+        extremes = risk_sets.sum_blocks(_block_range)
         return cls(risk_sets, ties, shape, varying, rows.means - rows.centre, rows.mean_offset, extremes)
 
     def event_times(self) -> Iterator[Floats]:
@@ -82,7 +71,8 @@ class VaryingLikelihood:
         free[asked] = independent_columns(first.information[np.ix_(asked, asked)], squares[asked])
         if start[asked & ~free].any() or (not first.is_finite and start[asked].any()):
             return self.maximise(np.where(asked, 0.0, start), asked)  # the start was no help
-        return maximise(self.evaluate, start, free=free, scale=np.sqrt(np.abs(squares) / weight), first=first)
+        scale = np.sqrt(np.abs(squares) / weight)
+        return maximise(self.evaluate, start, free=free, scale=scale, weight=weight, first=first)
 
     def score_squares(self, parameters: Floats, *, clustered: bool) -> Floats:
         """The sum of L L', where L is the score of a cluster or, in numbered rows, of a subject."""
@@ -156,8 +146,8 @@ class VaryingLikelihood:
         return self.risk_sets.map_rows(part.risk.with_values, prepare)
 
 
-def _block_range(block: Block) -> _Range:
-    return _Range(block["x"].min(axis=0), block["x"].max(axis=0))
+def _block_range(block: Block) -> Range:
+    return Range.of(block["x"])
 
 
 def _keyed_scores(block: Block, scores: PanelScores, local: Floats, clustered: bool) -> Block:

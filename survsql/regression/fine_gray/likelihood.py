@@ -123,7 +123,7 @@ class SubdistributionLikelihood:
         if start[asked & ~free].any() or (not first.is_finite and start[asked].any()):
             return self.maximise(np.where(asked, 0.0, start), asked)  # the start was no help
         scale = np.sqrt(np.abs(squares) / self._observed[2])
-        return maximise(self.evaluate, start, free=free, scale=scale, first=first)
+        return maximise(self.evaluate, start, free=free, scale=scale, weight=self._observed[2], first=first)
 
     @cached_property
     def _observed(self) -> tuple[Floats, float, float]:

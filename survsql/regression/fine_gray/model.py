@@ -17,6 +17,7 @@ from survsql.data.model_rows import ModelRows
 from survsql.engine import progress
 from survsql.engine.spool import Spool
 from survsql.errors import DataError, check_fraction
+from survsql.numerics.newton import confirmed
 from survsql.regression.fine_gray.censoring import CENSORED, COMPETING, FAILED
 from survsql.regression.fine_gray.fit import FineGrayFit
 from survsql.regression.fine_gray.influence import Influence
@@ -79,6 +80,8 @@ def fine_gray(
         start = _warm_start(rows)
         likelihood = likelihood_of(rows)
         maximum = likelihood.maximise(start)
+        if start is not None:
+            maximum = confirmed(maximum, likelihood.maximise)
         progress.report("Robust variance")
         risks = Risks(likelihood.timeline, likelihood.predictor(maximum.estimate))
         squares = Influence(risks, np.empty(0)).squares(clustered=cohort.has("cluster"))

@@ -27,6 +27,7 @@ from survsql.regression.parametric.starts import Moments, constant_hazard, least
 
 _FLAT = 1e12  # a variance this large, for one row and in units of `_scale`, is no information at all
 _FLAT_SHAPE = 1e7  # and this large, for a shape and one event
+_ASTRAY = 0.25  # in units of `_scale`: a sample whose estimates are this far off has missed something
 
 
 @dataclass(frozen=True)
@@ -35,16 +36,23 @@ class PreparedRows:
 
     blocks: Blocks
     centre: Floats
+    extent: Floats  # as in `ModelRows`, as is the next
+    weight_unit: float
     sample: "PreparedRows | None" = None
     events: float | None = None  # their weight, if known
 
     @classmethod
     def of(cls, rows: ModelRows) -> Self:
         """Take the logarithms of the times, once."""
-        sample = rows.sample()
-        few = None if sample is None else cls(sample.with_columns(prepared), rows.centre)
+        sample, shared = rows.sample(), (rows.centre, rows.extent, rows.weight_unit)
+        few = None if sample is None else cls(sample.with_columns(prepared), *shared)
         few = few if few and few.sums.events else None
-        return cls(rows.blocks.with_columns(prepared), rows.centre, few, rows.event_sums and rows.event_sums[1])
+        return cls(rows.blocks.with_columns(prepared), *shared, few, rows.event_sums and rows.event_sums[1])
+
+    @cached_property
+    def unsampled(self) -> "PreparedRows":
+        """The same rows, for a search that takes nothing from the sample."""
+        return replace(self, sample=None)
 
     @cached_property
     def sums(self) -> Moments:
@@ -78,18 +86,19 @@ class FullLikelihood:
         to_centred = self.layout.centring(self.rows.centre, ~free)
 
         objective = partial(self._evaluate, to_centred=to_centred, wanted=free)
+        climb = partial(maximise, objective, free=free, scale=self._scale, weight=self._events)
 
         def search(point: Floats, guide: Guide | None = None) -> Maximum:
             point = np.where(free, point, given)
-            found = maximise(objective, point, free=free, scale=self._scale, guide=guide, rough=rough)
+            found = climb(point, guide=guide, rough=rough)
             if found.converged or found.infinite.any():
                 return found
             # With a small sigma, rounding in the log-likelihood can hide the gain of a last step. Take it on trust.
             score = objective(found.estimate).score
             with np.errstate(all="ignore"):
                 step = found.covariance @ score
-                is_last = 0 < step @ score < 1e-7
-            return maximise(objective, found.estimate + step, free=free, scale=self._scale) if is_last else found
+                is_last = 0 < step @ score < 1e-7 * self.rows.weight_unit
+            return climb(found.estimate + step) if is_last else found
 
         found = []
         if start is not None and start[free].any():
@@ -97,10 +106,15 @@ class FullLikelihood:
         if self.rows.sample and not any(map(self._is_final, found)):
             small = replace(self, rows=self.rows.sample)
             if (near := small.maximise_centred(start, free, rough=True)).converged:
-                found.append(search(*self._approach(small, near, to_centred, free)))
+                point, guide = self._approach(small, near, to_centred, free)
+                if point is not None and self._agrees(whole := search(point, guide), near):
+                    return whole
+            return replace(self, rows=self.rows.unsampled).maximise_centred(start, asked, rough=rough)
         if not any(map(self._is_final, found)):
             found += self._from_scratch(map(search, self._starts(free, given)))
-        best = _best(found)
+        best = _best(found, 1e-7 * self.rows.weight_unit)
+        if rough and any(each.converged and self._distance(each, best) > _ASTRAY for each in found):
+            return replace(best, converged=False)  # a sample cannot say which of two maxima is the whole's highest
         return replace(best, converged=best.converged and not self._is_flat(best))
 
     def check_periods(self) -> None:
@@ -132,17 +146,37 @@ class FullLikelihood:
             meat = blocks.sum(partial(_subject_squares, layout=layout, parameters=estimate))
         return centred.covariance @ meat @ centred.covariance
 
-    def _approach(self, small: Self, near: Maximum, to_centred: Floats, free: Bools) -> tuple[Floats, Guide | None]:
+    def _approach(
+        self, small: Self, near: Maximum, to_centred: Floats, free: Bools
+    ) -> tuple[Floats | None, Guide | None]:
         """A start and a guide for the search, from the maximum of a sample that can estimate the same parameters."""
         if not (self.rows.events and free.any() and np.array_equal(near.free, free)):
             return near.estimate, None
+        extent = self._scale.copy()
+        for intercept, slopes, columns in self.layout.predictors:
+            extent[slopes] = self.rows.extent[columns] + np.abs(self.rows.centre[columns]) * ~free[intercept]
         return approach(
             lambda parameters: self._evaluate(parameters, to_centred, free, curved=False).score,
             partial(small._evaluate, to_centred=to_centred, wanted=free),
             near,
             self.rows.events / small.rows.sums.events,
             self._scale,
+            extent,
         )
+
+    def _agrees(self, whole: Maximum, sampled: Maximum) -> bool:
+        """Whether a search from a sample's estimates reached a finite maximum near them, and so is the plain one's."""
+        errors = np.sqrt(np.diag(sampled.covariance) * self.rows.weight_unit) * self._scale
+        is_near = self._distance(whole, sampled) <= max(_ASTRAY, min(5 * errors.max(), 1.0))
+        return whole.converged and is_near and not self._is_flat(whole)
+
+    def _distance(self, one: Maximum, other: Maximum) -> float:
+        return float((np.abs(one.estimate - other.estimate) * self._scale).max())
+
+    @property
+    def _events(self) -> float:
+        """The total weight of the events."""
+        return self.rows.events or self.rows.sums.events
 
     def _evaluate(self, parameters: Floats, to_centred: Floats, wanted: Bools, *, curved: bool = True) -> Evaluation:
         needed = np.asarray(to_centred[:, wanted].any(axis=1))
@@ -184,7 +218,10 @@ class FullLikelihood:
         """
         variance, sums = np.diag(found.covariance) * self._scale**2, self.rows.sums
         of_shapes = variance[self.layout.size - len(self.layout.family.shapes) :]
-        return bool((variance * sums.weight > _FLAT).any() or (of_shapes * min(sums.events, 1e3) > _FLAT_SHAPE).any())
+        return bool(
+            (variance * sums.weight > _FLAT).any()
+            or (of_shapes * min(sums.events, 1e3 * self.rows.weight_unit) > _FLAT_SHAPE).any()
+        )
 
     def _is_final(self, found: Maximum) -> bool:
         """Whether another start is of no use: a maximum, or one but for coefficients that separate the events."""
@@ -239,9 +276,9 @@ class CentredDerivatives:
         return self.inner.maximise(start, free)
 
 
-def _best(found: list[Maximum]) -> Maximum:
-    """The highest point reached; among equals, one that converged."""
-    return max(found, key=lambda m: m.loglik + 1e-7 * m.converged if np.isfinite(m.loglik) else -np.inf)
+def _best(found: list[Maximum], slack: float) -> Maximum:
+    """The highest point reached; among those within `slack` of it, one that converged."""
+    return max(found, key=lambda m: m.loglik + slack * m.converged if np.isfinite(m.loglik) else -np.inf)
 
 
 def _observed(block: Block, edges: Floats) -> Ints:

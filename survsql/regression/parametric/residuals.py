@@ -120,7 +120,12 @@ def gronnesby_borgan(
     added, centred = len(found.n) - 1, layout.centring(rows.centre) @ maximum.estimate
     expected = found.blocks.sum(partial(_expected_by_group, layout=layout, parameters=centred, size=added + 1))
     wider = FullLikelihood(
-        PreparedRows(found.with_indicators().with_columns(prepared), np.zeros(width + added)),
+        PreparedRows(
+            found.with_indicators().with_columns(prepared),
+            np.zeros(width + added),
+            np.r_[rows.extent, np.ones(added)],
+            rows.weight_unit,
+        ),
         replace(layout, widths=(width + added,)),
     )
     start = np.insert(centred, 1 + width, np.zeros(added))
