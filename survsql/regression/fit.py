@@ -14,6 +14,7 @@ from survsql.data.model_rows import Fingerprint, ModelRows
 from survsql.errors import DataError, FitWarning, quiet, warn
 from survsql.numerics.inference import critical_value, normal_p_value
 from survsql.numerics.newton import Evaluation, Maximum
+from survsql.regression.near_collinearity import near_collinearity
 from survsql.results import Result, nan_to_null, result
 
 
@@ -63,19 +64,20 @@ class Fit(Result):
     def covariance(self) -> Floats:
         """The covariance of the coefficients, in the order of `table`; NaN for a term that is not `ok`."""
         usable = self._maximum.free & ~self._maximum.infinite
-        return np.where(np.outer(usable, usable), self._variance, np.nan)
+        return np.where(np.outer(usable, usable), self._variance, np.nan)[np.ix_(self._in_model, self._in_model)]
 
     @property
     def table(self) -> pl.DataFrame:
         """A row for each coefficient, with its Wald test, its ratio with limits, and its status."""
-        return self._coefficients
+        return self._coefficients.filter(self._in_model)
 
     @property
     def _coefficients(self) -> pl.DataFrame:
         """A row for each parameter, whatever a model makes of `table`."""
         coef = np.where(self._maximum.free, self._maximum.estimate, np.nan)
+        variance = np.where(self._maximum.free & ~self._maximum.infinite, np.diag(self._variance), np.nan)
         with np.errstate(invalid="ignore"):
-            table = self._wald_table(self._names, coef, np.sqrt(np.diag(self.covariance)))
+            table = self._wald_table(self._names, coef, np.sqrt(variance))
         return table.with_columns(status=pl.Series(self._status, dtype=pl.String))
 
     def _wald_table(self, names: Sequence[str], coef: Floats, std_err: Floats) -> pl.DataFrame:
@@ -97,6 +99,21 @@ class Fit(Result):
     def _names(self) -> list[str]:
         """A name for each parameter."""
         return self._design.names
+
+    @property
+    def _in_model(self) -> Bools:
+        """Which parameters the model has. An intercept that the formula removed keeps its place, held at zero."""
+        return np.ones(len(self._maximum.free), bool)
+
+    @property
+    def _strata_texts(self) -> tuple[str, ...]:
+        """The strata, as the user wrote them."""
+        return () if self._study is None else tuple(item.text for item in self._study.fields if item.role == "strata")
+
+    @property
+    def _formulas(self) -> list[tuple[Design, Sequence[int]]]:
+        """Each of the model's designs, and where its columns are among the parameters."""
+        return [(self._design, self._design_parameters)]
 
     @property
     def _design_parameters(self) -> Sequence[int]:
@@ -144,7 +161,7 @@ class Fit(Result):
 
     def _problems(self) -> list[str]:
         def named(status: str) -> str:
-            return ", ".join(name for name, found in zip(self._names, self._status, strict=True) if found == status)
+            return ", ".join(np.array(self._names, object)[self._in_model & (np.array(self._status, object) == status)])
 
         problems = []
         if aliased := named("aliased"):
@@ -159,5 +176,9 @@ class Fit(Result):
         return problems
 
     def _warn(self) -> None:
-        for problem in self._problems():
+        problems, maximum = self._problems(), self._maximum
+        for design, places in self._formulas if self.converged else ():
+            inner = list(places)
+            problems += near_collinearity(design, maximum.covariance[np.ix_(inner, inner)], maximum.free[inner])
+        for problem in problems:
             warn(problem, FitWarning)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,11 +12,12 @@ import polars as pl
 from survsql.arrays import Floats
 from survsql.errors import DataError, check_choice
 from survsql.numerics.inference import chi_square_p_value, critical_value
+from survsql.numerics.linear import inverse
 from survsql.regression import hypotheses
 from survsql.regression.collinearity import NOT_NESTED, inflation_factors, nested_hypothesis
 from survsql.regression.fit import Fit, Likelihood
 from survsql.regression.hypotheses import METHODS, Hypothesis
-from survsql.regression.profiles import Profile, profile_difference, profile_label
+from survsql.regression.profiles import Profile, check_same_stratum, profile_difference, profile_label
 from survsql.results import Table, nan_to_null, result
 
 if TYPE_CHECKING:
@@ -91,7 +93,7 @@ class Inference(Fit):
             )
         vector = np.zeros(len(self._names))
         for name, weight in contrasts.items():
-            check_choice("A coefficient", name, self._names)
+            check_choice("A coefficient", name, list(compress(self._names, self._in_model)))
             if not isinstance(weight, int | float | np.number) or not math.isfinite(weight):
                 raise DataError(f"The weight of {name!r} must be a finite number; got {weight!r}.")
             vector[self._names.index(name)] = weight
@@ -101,7 +103,7 @@ class Inference(Fit):
         """The ratio between two profiles, each a dict from the source's columns to values.
 
         A column that only one names has that value in both. One that neither names may be left out unless it
-        interacts with one that differs.
+        interacts with one that differs. The two must be in one stratum.
 
         Examples
         --------
@@ -110,6 +112,7 @@ class Inference(Fit):
         0.2076
         """
         vector = np.zeros(len(self._names))
+        check_same_stratum(self._strata_texts, profile, reference, may_run=self._study is not None)
         vector[list(self._design_parameters)] = profile_difference(self._design, profile, reference)
         return self._contrast(profile_label(profile, reference), vector)
 
@@ -256,13 +259,31 @@ class Inference(Fit):
         return found
 
     def _contrast(self, label: str, vector: Floats) -> Table:
-        estimable = all(self._status[j] == "ok" for j in np.flatnonzero(vector))
+        estimable = self._is_estimable(vector)
         coef = np.array([vector @ self._maximum.estimate if estimable else np.nan])
         std_err = np.sqrt(np.array([max(vector @ self._variance @ vector, 0) if estimable else np.nan]))
-        note = [] if estimable else ["It involves a coefficient that is aliased or infinite."]
+        note = [] if estimable else ["It depends on a coefficient that is aliased or infinite."]
         return self._report(
             f"Contrast, {100 * self.conf_level:g}% limits", self._wald_table([label], coef, std_err), *note
         )
+
+    def _is_estimable(self, vector: Floats) -> bool:
+        """Whether a contrast is finite, and would be the same whichever of some collinear columns were left out."""
+        maximum, aliased = self._maximum, ~self._maximum.free & self._in_model
+        if vector[maximum.infinite].any():
+            return False
+        if not vector[aliased].any():
+            return True
+        if self._study is None or not self.converged:
+            return False
+        with self._likelihood() as likelihood:
+            information = likelihood.evaluate(maximum.estimate).information
+        # Each aliased column is a combination of the others, and the contrast must weigh it as that combination.
+        kept = maximum.free
+        combinations = inverse(information[np.ix_(kept, kept)]) @ information[np.ix_(kept, aliased)]
+        size = np.abs(vector[kept]) @ np.abs(combinations) + np.abs(vector[aliased])
+        errors = np.sqrt(vector @ maximum.covariance @ vector * np.abs(np.diag(information)[aliased]))
+        return bool((np.abs(vector[aliased] - vector[kept] @ combinations) <= 1e-6 * size + 1e-9 * errors).all())
 
     def _report(self, title: str, table: pl.DataFrame, *notes: str) -> Table:
         title += "" if self._robust is None else ", robust variance"

@@ -1,6 +1,7 @@
 """The difference between the design rows of two covariate profiles."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import polars as pl
 from survsql.arrays import Floats
 from survsql.data.cohort import Study
 from survsql.data.design import Design
+from survsql.data.fields import label_fields
 from survsql.data.variables import Variable, level_name
 from survsql.errors import DataError
 
@@ -40,6 +42,31 @@ def profile_difference(design: Design, profile: Profile, reference: Profile) -> 
     difference = np.zeros(len(design.columns))
     difference[places] = _design_row(design, used, places, first) - _design_row(design, used, places, second)
     return difference
+
+
+def check_same_stratum(strata: Sequence[str], profile: Profile, reference: Profile, *, may_run: bool) -> None:
+    """Refuse profiles that may be in different strata. An expression for strata is worked out if it `may_run`."""
+    if not isinstance(profile, Mapping) or not isinstance(reference, Mapping):
+        return
+    first, second = ({_folded(k): v for k, v in side.items()} for side in (profile, reference))
+    changed = [name for name in first.keys() & second.keys() if np.any(first[name] != second[name])]
+    for text in strata:
+        if any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", _folded(text)) for name in changed) and not (
+            may_run and _is_one_stratum(text, [{**second, **first}, {**first, **second}])
+        ):
+            raise DataError(
+                f"The two profiles differ in strata {text!r}. Each stratum has its own baseline, so the model has no "
+                "ratio between them. Compare profiles within one stratum, or move it from strata to the formula."
+            )
+
+
+def _is_one_stratum(text: str, profiles: list[Profile]) -> bool:
+    """False too if the profiles lack a column that the stratum needs."""
+    try:
+        with Study.of(pl.DataFrame(profiles, strict=False), label_fields("stratum", text)).open() as cohort:
+            return cohort.session.rows(cohort.query("SELECT count(*), count(DISTINCT stratum) FROM cohort")) == [(2, 1)]
+    except DataError:
+        return False
 
 
 def profile_label(profile: Profile, reference: Profile) -> str:

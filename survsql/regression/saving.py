@@ -83,9 +83,7 @@ class Saveable(Fit):
 
     @property
     def _strata_texts(self) -> tuple[str, ...]:
-        if self._study is None:
-            return self._inputs.strata
-        return tuple(item.text for item in self._study.fields if item.role == "strata")
+        return self._inputs.strata if self._study is None else super()._strata_texts
 
     @property
     def _time_decimals(self) -> int | None:

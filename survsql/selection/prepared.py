@@ -39,6 +39,8 @@ def check_fit(fit: object) -> None:
     """Refuse a fit whose smaller models cannot be compared."""
     if not isinstance(fit, Model):
         raise DataError(f"This needs a fit of the full model by cox or parametric; got a {type(fit).__name__}.")
+    if isinstance(fit, ParametricFit) and not fit._design.intercept:
+        raise DataError("This needs a model with an intercept. Remove `- 1` or `0 +` from the formula.")
     if isinstance(fit, FrailtyFit):
         raise DataError("This is not available with a frailty. Fit with cluster or strata in its place.")
     if isinstance(fit, CoxFit) and fit.firth:
@@ -50,7 +52,7 @@ def refit(fit: Model, study: Study, formula: Formula) -> Model:
     if isinstance(fit, CoxFit):
         return fit_study(study, formula, fit.ties, fit.firth, fit.conf_level)
     with study.open() as cohort:
-        design = Design.read(cohort, formula)
+        design = Design.read(cohort, formula, intercept="required")
         cohort.collapse()
         design = design.learned(cohort)
         rows = read_rows(cohort, [design])

@@ -15,9 +15,10 @@ from survsql.data.row_output import lasting_budget
 from survsql.engine import progress
 from survsql.engine.blocks import Block, Store
 from survsql.errors import DataError, FitWarning, check_fraction, count_of, warn
-from survsql.numerics.linear import independent_columns
+from survsql.numerics.linear import independent_columns, inverse
 from survsql.regression.additive.fit import AalenFit
 from survsql.regression.additive.least_squares import LeastSquares, cohort_squares
+from survsql.regression.near_collinearity import near_collinearity
 
 MOST_COLUMNS = 50  # a matrix of this size is inverted at every event time
 
@@ -60,7 +61,7 @@ def aalen(
         raise DataError(f"min_at_risk must be zero or more; got {min_at_risk!r}.")
     fields = survival_fields(time, event, entry=entry, weights=weights, sampling_weights=sampling_weights)
     with Study.of(source, fields, connection=connection, time_decimals=time_decimals).open() as cohort:
-        design = Design.read(cohort, formula)
+        design = Design.read(cohort, formula, intercept="required")
         cohort.collapse()
         design = design.learned(cohort)
         if (p := len(design.columns)) > MOST_COLUMNS:
@@ -99,7 +100,9 @@ def aalen(
             _time_decimals=time_decimals,
             _end=min(last_exit, float(np.nextafter(first_lost, 0))),
         )
-    for problem in fit._problems():
+    covariance = np.zeros_like(squares)  # of a regression on every row, as at the start of follow-up
+    covariance[np.ix_(free, free)] = inverse(squares[np.ix_(free, free)])
+    for problem in fit._problems() + near_collinearity(design, covariance[1:, 1:], free[1:]):
         warn(problem, FitWarning)
     return fit
 

@@ -42,6 +42,7 @@ _GRID = 100  # times, when there are too many event times
 _MOST_STEPS = 20_000  # event times that are used in its place,
 _MOST_WORK = 2e8  # if the rows times the event times are within this
 _MOST_VALUES = 20_000_000  # strata times times times columns
+_MOST_POINTS = 10_000_000  # of all the curves
 _SLICE = 2**17  # predictions made at once
 
 
@@ -68,6 +69,10 @@ def adjusted_curves(
         times, complete = _default_times(curves, work) if times is None else (times, False)
         if len(curves.baseline.end) * len(times) * (len(columns) + 5) > _MOST_VALUES:
             raise DataError(f"{len(curves.baseline.end):,} strata at {len(times):,} times are too many to average.")
+        if (count := len(texts) * (len(probs) if method == "risk-score" else 1)) * len(times) > _MOST_POINTS:
+            raise DataError(
+                f"{count:,} curves at {len(times):,} times make more than {_MOST_POINTS:,} points. Ask for fewer times."
+            )
         curves = curves.for_times(times)
         steps = curves.steps_at(np.arange(len(curves.baseline.end)), times)
         found: list[dict[str, Floats]] = []

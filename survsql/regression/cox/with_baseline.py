@@ -22,6 +22,7 @@ from survsql.regression.saving import write_model
 from survsql.results import result
 
 _FARTHEST = 300  # in log risk: beyond this, a risk relative to x = 0 is near the end of floating point's range
+_MOST_ROWS = 20_000_000  # of a baseline at given times
 
 
 @result
@@ -62,6 +63,11 @@ class CoxBaseline(FittedCox):
         curves = self._curves("baseline", form, conf_type, asked)
         if asked is None and curves.baseline.only_at is not None:
             asked = curves.baseline.only_at
+        if asked is not None and (n_strata := len(curves.baseline.end)) * len(asked) > _MOST_ROWS:
+            raise DataError(
+                f"{n_strata:,} strata at {len(asked):,} times make more than {_MOST_ROWS:,} rows. Ask for fewer times, "
+                "or leave them out for a row at each event time."
+            )
         x, where = origin - self._means, "zero" if reference == "zero" else "their means"
         return BaselineHazard(
             sql=self.sql,

@@ -1,5 +1,6 @@
 """The result of `cure`."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -120,6 +121,11 @@ class CureFit(FullFit):
     def _names(self) -> list[str]:
         latency = ["Intercept", *self._latency.names, *self._family.shapes]
         return ["Intercept", *self._design.names, *(f"latency.{name}" for name in latency)]
+
+    @property
+    def _formulas(self) -> list[tuple[Design, Sequence[int]]]:
+        _, slopes, _ = self._layout.predictors[1]
+        return [*super()._formulas, (self._latency, range(slopes.start, slopes.stop))]
 
     @property
     def _term_parameters(self) -> dict[str, list[int]]:

@@ -64,7 +64,10 @@ def cure(
     )
     study = Study.of(source, fields, connection=connection, time_decimals=time_decimals)
     with with_outcomes(study, upper, log_time=True).open() as cohort:
-        designs = [Design.read(cohort, formula), Design.read(cohort, latency, LATENCY_STEM)]
+        designs = [
+            Design.read(cohort, formula, intercept="required"),
+            Design.read(cohort, latency, LATENCY_STEM, intercept="required"),
+        ]
         cohort.collapse()
         designs = [design.learned(cohort) for design in designs]
         rows = read_rows(cohort, designs)

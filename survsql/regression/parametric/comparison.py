@@ -89,13 +89,14 @@ def compare_distributions(
     fields = survival_fields(time, event, entry=entry, weights=weights)
     study = Study.of(source, fields, connection=connection, time_decimals=time_decimals)
     with with_outcomes(study, upper, log_time=any(family.accelerated for family in families)).open() as cohort:
-        design = Design.read(cohort, formula)
+        design = Design.read(cohort, formula, intercept="optional")
         cohort.collapse()
         design = design.learned(cohort)
         rows = read_rows(cohort, [design])
         prepared, fits = PreparedRows.of(rows), {}
         for family in families:
-            found = estimated(rows, FullLikelihood(prepared, Layout(family, (len(design.columns),))))
+            likelihood = FullLikelihood(prepared, Layout(family, (len(design.columns),)))
+            found = estimated(rows, likelihood, intercept=design.intercept)
             fits[family.name] = ParametricFit(conf_level=conf_level, _design=design, **found)
     notes = _problems(fits)
     for note in notes:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
-from survsql.arrays import Floats
+from survsql.arrays import Bools, Floats
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Labels
 from survsql.data.model_rows import ModelRows
@@ -27,23 +28,30 @@ from survsql.regression.records import Record
 from survsql.results import result
 
 
-def estimated(rows: ModelRows, likelihood: FullLikelihood) -> dict[str, Any]:
+def estimated(rows: ModelRows, likelihood: FullLikelihood, *, intercept: bool = True) -> dict[str, Any]:
     """Fit the model, and return those arguments of its result that follow from the rows."""
-    cohort, layout, everything = rows.cohort, likelihood.layout, np.ones(likelihood.layout.size, bool)
+    cohort, layout, asked = rows.cohort, likelihood.layout, np.ones(likelihood.layout.size, bool)
+    asked[0] = intercept
     likelihood.check_periods()
-    centred = likelihood.maximise_centred(None, everything)
+    found = likelihood.maximise_centred(None, asked)
+    move = layout.centring(rows.centre, ~asked)  # an intercept held at zero is still that of the covariates as given
+    centred = (
+        found
+        if intercept
+        else replace(found, estimate=move @ found.estimate, covariance=move @ found.covariance @ move.T)
+    )
     covariance, robust = centred.covariance, None
     if cohort.has("cluster") or cohort.has("sampling_weight"):
         progress.report("Robust variance")
         covariance = likelihood.robust_covariance(centred, clustered=cohort.has("cluster"))
-        back = layout.centring(-rows.centre)
+        back = layout.centring(-rows.centre) * asked[:, None]
         robust = back @ covariance @ back.T
     to_means = layout.centring(rows.means - rows.centre)
     return {
         "sql": cohort.session.sql,
         "loglik": centred.loglik,
         "_tally": rows.tally,
-        "_maximum": likelihood.uncentred(centred, everything),
+        "_maximum": likelihood.uncentred(found, asked),
         "_robust": robust,
         "_study": cohort.study,
         "_fingerprint": rows.fingerprint,
@@ -72,7 +80,7 @@ class FittedParametric(Predicting):
 
     @cached_property
     def null_loglik(self) -> float | None:
-        """The log-likelihood with no covariates. It takes another fit, so it needs the rows."""
+        """The log-likelihood with an intercept and no covariates. It takes another fit, so it needs the rows."""
         kept = np.isin(np.arange(self._layout.size), self._layout.constants)
         with self._likelihood() as likelihood:
             found = likelihood.maximise(None, kept)
@@ -81,6 +89,10 @@ class FittedParametric(Predicting):
     @property
     def _layout(self) -> Layout:
         return Layout(self._family, tuple(len(design.columns) for design in self._designs))
+
+    @property
+    def _in_model(self) -> Bools:
+        return np.r_[self._design.intercept, np.ones(self._layout.size - 1, bool)]  # type: ignore[no-any-return]
 
     @property
     def _design_parameters(self) -> Sequence[int]:

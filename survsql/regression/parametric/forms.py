@@ -52,5 +52,5 @@ def reexpressed(fit: Fit, family: Family, form: str) -> pl.DataFrame:
         changed[-1], jacobian[-1, -1] = -estimate[-1], -1.0
         names, infinite = [*names[:-1], "log_shape"], infinite | (infinite[-1] & fit._maximum.free)
     maximum = replace(fit._maximum, estimate=changed, infinite=infinite)
-    table = replace(fit, _maximum=maximum, _robust=jacobian @ fit._variance @ jacobian.T).table
-    return table.with_columns(term=pl.Series(names)).rename({fit._RATIO: FORMS[form][0]})
+    table = replace(fit, _maximum=maximum, _robust=jacobian @ fit._variance @ jacobian.T)._coefficients
+    return table.with_columns(term=pl.Series(names)).filter(fit._in_model).rename({fit._RATIO: FORMS[form][0]})

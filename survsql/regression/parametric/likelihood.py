@@ -17,7 +17,7 @@ from survsql.engine.bands import frequency
 from survsql.engine.blocks import Block, Blocks
 from survsql.errors import DataError
 from survsql.numerics.approach import approach
-from survsql.numerics.linear import independent_columns
+from survsql.numerics.linear import independent_columns, inverse
 from survsql.numerics.newton import Evaluation, Guide, Maximum, maximise
 from survsql.numerics.sums import cross_product
 from survsql.regression.parametric.contributions import evaluate_block, prepared, row_scores
@@ -247,11 +247,23 @@ class FullLikelihood:
                 np.append(self._under(FAMILIES[name]).maximise_centred(held, free[:-1]).estimate, shape)
                 for name, shape in (("weibull", 1.0), ("lognormal", 0.0))
             ]
+        if not free[0]:
+            starts = [self._without_intercept(start, free, given) for start in starts]
         if len(starts) == 1:
             return starts
         to_centred, nothing = self.layout.centring(self.rows.centre, ~free), np.zeros(len(free), bool)
         logliks = [self._evaluate(np.where(free, start, given), to_centred, nothing).loglik for start in starts]
         return [starts[i] for i in np.argsort(np.negative(logliks))]
+
+    def _without_intercept(self, start: Floats, free: Bools, given: Floats) -> Floats:
+        """A centred start with the free slopes that best reproduce its linear predictor, once the intercept is held."""
+        _, slopes, columns = self.layout.predictors[0]
+        linear, chosen = slice(slopes.stop), free[: slopes.stop]
+        move, point = self.layout.centring(self.rows.centre)[linear, linear], np.where(free, start, given)
+        products = self.rows.sums.products[: columns.stop + 1, : columns.stop + 1]
+        across = move[:, chosen].T @ products
+        point[linear][chosen] += inverse(across @ move[:, chosen]) @ across @ (start[linear] - move @ point[linear])
+        return point
 
     def _under(self, family: Family) -> "FullLikelihood":
         return FullLikelihood(self.rows, replace(self.layout, family=family))

@@ -43,7 +43,7 @@ def parametric(
     source, time, event, entry, weights, time_decimals, connection
         As for `kaplan_meier`.
     formula, cluster, sampling_weights, conf_level
-        As for `cox`. The formula may be left out.
+        As for `cox`. The formula may be left out. With ``- 1`` in it, the model has no intercept.
     distribution
         A model for log time, with time ratios: "exponential", "weibull", "lognormal", "loglogistic", "gamma" or
         "generalised-gamma". Or one for the log hazard, with hazard ratios: "gompertz" or "piecewise-exponential".
@@ -68,11 +68,13 @@ def parametric(
     )
     study = Study.of(source, fields, connection=connection, time_decimals=time_decimals)
     with with_outcomes(study, upper, log_time=family.accelerated).open() as cohort:
-        design = Design.read(cohort, formula)
+        design = Design.read(cohort, formula, intercept="optional")
         cohort.collapse()
         design = design.learned(cohort)
         rows = read_rows(cohort, [design])
         likelihood = FullLikelihood(PreparedRows.of(rows), Layout(family, (len(design.columns),)))
-        fit = ParametricFit(conf_level=conf_level, _design=design, **estimated(rows, likelihood))
+        fit = ParametricFit(
+            conf_level=conf_level, _design=design, **estimated(rows, likelihood, intercept=design.intercept)
+        )
     fit._warn()
     return fit

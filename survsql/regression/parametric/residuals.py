@@ -4,11 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 from duckdb import DuckDBPyRelation
 
-from survsql.arrays import Floats
+from survsql.arrays import Bools, Floats
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Labels
 from survsql.data.model_rows import ModelRows
@@ -50,11 +51,17 @@ class Residuals:
     layout: Layout
     maximum: Maximum
     centre: Floats
+    in_model: Bools  # all the parameters but an intercept that the formula removed
 
     @property
     def centred(self) -> Floats:
         """The estimates for such a block."""
         return self.layout.centring(self.centre) @ self.maximum.estimate
+
+    @property
+    def _to_centred(self) -> Floats:
+        """From the parameters that were searched to the centred ones. They differ only without an intercept."""
+        return self.layout.centring(self.centre, ~self.in_model)
 
     def from_hazard(self, block: Block, kind: str) -> Floats:
         """One of `FROM_HAZARD` (n,)."""
@@ -71,7 +78,7 @@ class Residuals:
         """The score, dfbeta or dfbetas (n, size), for the covariates as given."""
         scores = self._scores(block, weighted=kind != "score") @ self.layout.centring(self.centre)
         values = scores if kind == "score" else influence.influence(kind, scores, self.maximum.covariance)
-        return np.where(self.maximum.free, values, np.nan)
+        return np.where(self.maximum.free, values, np.nan)[:, self.in_model]
 
     def overall(self, rows: ModelRows, kind: str) -> "partial[Floats]":
         """The function for "displacement" or "lmax". Neither depends on the centring, so both use the centred scale."""
@@ -82,7 +89,7 @@ class Residuals:
         return partial(self._overall, kind=kind, covariance=covariance, direction=direction)
 
     def _overall(self, block: Block, kind: str, covariance: Floats, direction: Floats) -> Floats:
-        return influence.influence(kind, self._scores(block), covariance, direction)
+        return influence.influence(kind, self._scores(block) @ self._to_centred, covariance, direction)
 
     def _scores(self, block: Block, *, weighted: bool = True) -> Floats:
         """One subject's, times its sampling weight."""
@@ -90,8 +97,11 @@ class Residuals:
         return scores * (block["weight"] / frequency(block))[:, None] if weighted else scores
 
     def _information_and_squares(self, block: Block) -> tuple[Floats, Floats]:
-        found = evaluate_block({**block, **prepared(block)}, self.layout, self.centred, self.maximum.free)
-        return found.information, cross_product(self._scores(block), frequency(block))
+        found = evaluate_block(
+            {**block, **prepared(block)}, self.layout, self.centred, self.maximum.free | ~self.in_model
+        )
+        move = self._to_centred
+        return move.T @ found.information @ move, cross_product(self._scores(block) @ move, frequency(block))
 
 
 def residuals_of(
@@ -101,11 +111,11 @@ def residuals_of(
     columns = [column.sql for design in fit._designs for column in design.columns]
     keyed = load_keyed_rows(cohort, columns, keys, extra=outcome_arrays(cohort), derived=derived)
     fit._check_unchanged(keyed.rows)
-    residuals = Residuals(fit._layout, fit._maximum, keyed.rows.centre)
+    residuals = Residuals(fit._layout, fit._maximum, keyed.rows.centre, fit._in_model)
     if kind in FROM_HAZARD:
         return keyed.per_row(partial(residuals.from_hazard, kind=kind), ["residual"])
     if kind in PER_COEFFICIENT:
-        return keyed.per_row(partial(residuals.per_coefficient, kind=kind), fit._names)
+        return keyed.per_row(partial(residuals.per_coefficient, kind=kind), list(compress(fit._names, fit._in_model)))
     return keyed.per_row(residuals.overall(keyed.rows, kind), ["residual"])
 
 
@@ -119,16 +129,17 @@ def gronnesby_borgan(
     found = RiskGroups.of(rows.blocks, score, groups, breaks)
     added, centred = len(found.n) - 1, layout.centring(rows.centre) @ maximum.estimate
     expected = found.blocks.sum(partial(_expected_by_group, layout=layout, parameters=centred, size=added + 1))
+    centre = np.r_[rows.centre * ~maximum.free[0], np.zeros(added)]  # a free intercept stays on the centred scale
     wider = FullLikelihood(
         PreparedRows(
             found.with_indicators().with_columns(prepared),
-            np.zeros(width + added),
+            centre,
             np.r_[rows.extent, np.ones(added)],
             rows.weight_unit,
         ),
         replace(layout, widths=(width + added,)),
     )
-    start = np.insert(centred, 1 + width, np.zeros(added))
+    start = np.insert(centred if maximum.free[0] else maximum.estimate, 1 + width, np.zeros(added))
     free = wider.estimable(np.insert(maximum.free, 1 + width, np.ones(added, bool)))
     df, statistic = int(free.sum() - maximum.free.sum()), math.nan
     if df and method == "score":
