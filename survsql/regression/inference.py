@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from survsql.arrays import Floats
+from survsql.data.design import Design
 from survsql.errors import DataError, check_choice
 from survsql.numerics.inference import chi_square_p_value, critical_value
 from survsql.numerics.linear import inverse
@@ -170,19 +171,23 @@ class Inference(Fit):
         return 0.0 if not df else None if math.isnan(statistic) or not n else -math.expm1(-statistic / n)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """A forest plot of the covariates' ratios with their limits.
+        """A forest plot of the covariates' ratios with their limits. A spline or a polynomial is named, not drawn.
 
         Examples
         --------
         >>> ss.cox(trial, "weeks", "relapsed", "arm").plot().get_xlabel()
         'Hazard ratio (95% limits)'
         """
-        from survsql.plots.forest import forest_plot
+        from survsql.plots.coefficients import plot_coefficients
 
         table = self._coefficients[self._places(None)]
         label = f"{self._RATIO.replace('_', ' ').capitalize()} ({100 * self.conf_level:g}% limits)"
-        notes = [None if status == "ok" else status for status in table["status"]]
-        return forest_plot(*table.select("term", self._RATIO, "lower", "upper"), axis_label=label, notes=notes, ax=ax)
+        return plot_coefficients(table, self._RATIO, self._term_designs, label, ax)
+
+    @property
+    def _term_designs(self) -> dict[str, Design]:
+        """The designs of the terms, by the prefix that their columns have in the table."""
+        return {"": self._design}
 
     @property
     def _term_parameters(self) -> dict[str, list[int]]:

@@ -25,6 +25,8 @@ from survsql.results import Table, format_test, result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MOST_VALUES = 50_000_000  # times, times varying columns, times coefficients
+
 
 @result
 class VaryingFit(Inference):
@@ -79,6 +81,8 @@ class VaryingFit(Inference):
         """
         assert self._study is not None
         asked, names = read_times(times, self._study.time_decimals), self._design.names
+        if len(asked) > (most := _MOST_VALUES // (len(self._varying) * len(self._names) or 1)):
+            raise DataError(f"There are {len(asked):,} times; for a model of this size the limit is {most:,}.")
         functions = self._shape.values(asked)
         finite = np.isfinite(functions).all(axis=1)
         matrices = [coefficients_at(g, self._varying, len(names))[list(self._varying)] for g in functions[finite]]

@@ -128,6 +128,10 @@ class CureFit(FullFit):
         return [*super()._formulas, (self._latency, range(slopes.start, slopes.stop))]
 
     @property
+    def _term_designs(self) -> dict[str, Design]:
+        return {"": self._design, "latency.": self._latency}
+
+    @property
     def _term_parameters(self) -> dict[str, list[int]]:
         found, design, first = super()._term_parameters, self._latency, self._layout.constants[1] + 1
         for term in design.terms:
