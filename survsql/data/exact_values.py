@@ -104,6 +104,15 @@ def declares_levels(kind: pa.DataType) -> bool:
     return bool(pa.types.is_dictionary(kind) and (kind.ordered or not is_text(kind.value_type)))
 
 
+def as_ordered(column: pa.Field) -> pa.Field:
+    """A dictionary column with its stored levels taken as ordered. Those of a Polars Categorical come in no order."""
+    if not pa.types.is_dictionary(column.type) or any(
+        key.startswith(b"_PL_CATEGORICAL") for key in column.metadata or ()
+    ):
+        return column
+    return column.with_type(pa.dictionary(column.type.index_type, column.type.value_type, ordered=True))
+
+
 def dictionary_levels(chunks: Sequence[pa.DictionaryArray]) -> Levels:
     """The levels of a dictionary column: in their order if it is ordered, and otherwise sorted."""
     distinct = dict.fromkeys(tuple(_categories(chunk.dictionary)) for chunk in chunks)

@@ -4,28 +4,30 @@ import glob
 import itertools
 import os
 import threading
-import urllib.parse
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
 import duckdb
 
-from survsql.data.exact_values import zones_of
 from survsql.data.fields import Table
+from survsql.data.formats import kinds
+from survsql.data.formats.arrow_files import read_arrow
 from survsql.data.formats.delimited import Layout, find_layout, read_cells, remote_layout
+from survsql.data.formats.excel import read_sheet
+from survsql.data.formats.json_lines import json_table
 from survsql.data.formats.options import ReadOptions
-from survsql.data.formats.packages import EXCEL, STATISTICAL, datasets_table, read_dataset, read_sheet
-from survsql.data.formats.parquet import file_schema, parquet_table
-from survsql.data.formats.text_table import Part, TextTable
+from survsql.data.formats.packages import datasets_table, read_dataset
+from survsql.data.formats.parquet import parquet_table, stored_levels
+from survsql.data.formats.partitions import Partitions, beyond, constants, partition_types, partitions, root_folder
+from survsql.data.formats.r_files import read_r
+from survsql.data.formats.text_table import Part, TextTable, union
+from survsql.data.frames import Prepared
 from survsql.data.row_output import lasting_budget
 from survsql.engine.session import Session
 from survsql.engine.spool import Spool
 from survsql.errors import DataError
 
-_PARQUET = (".parquet", ".parq", ".pq")
-_TEXT = tuple(kind + packed for kind in (".csv", ".tsv", ".txt") for packed in ("", ".gz", ".zst"))
-_SUFFIXES = (*_PARQUET, *_TEXT, *EXCEL, *STATISTICAL)
 _LARGE = 2**24  # bytes of text whose types are worth remembering from one call to the next
 _MOST_REMEMBERED = 32
 
@@ -43,7 +45,9 @@ class Files:
     def __init__(self, patterns: Sequence[str], options: ReadOptions) -> None:
         self.patterns = tuple(p if _is_remote(p) else os.path.abspath(os.path.expanduser(p)) for p in patterns)
         self.options = options
-        self.zones: dict[str, str] = {}  # of timestamp columns; known once `table` has been called
+        # As a `Source` has them. They are known once `table` has been called.
+        self.zones: dict[str, str] = {}
+        self.value_types: dict[str, str] = {}
         self._opened: tuple[object, Opened] | None = None
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -64,41 +68,68 @@ class Files:
         return self._opened[1](session)
 
     def _open(self, session: Session, paths: Sequence[str], state: Sequence[tuple[str, int, int, int]]) -> Opened:
-        kinds = {_kind(path): path for path in paths}
-        if len(kinds) > 1:
-            first, second, *_ = kinds.values()
+        found = {kinds.file_kind(path): path for path in paths}
+        if len(found) > 1:
+            first, second, *_ = found.values()
             raise DataError(f"{first!r} and {second!r} are of different kinds. Name one, as in 'folder/*.parquet'.")
-        (kind,), budget, options = kinds, lasting_budget(session), self.options
+        (kind,), budget, options, root = found, lasting_budget(session), self.options, root_folder(self.patterns)
+        self.zones, self.value_types = {}, {}
         if kind == "parquet":
-            table = parquet_table(paths)
-            self.zones = zones_of(file_schema(paths[0]))
+            levels = stored_levels(paths) if options.categories else {}
+            table, self.zones = parquet_table(paths, root, levels)
+            self.value_types = {name: each.value_type for name, each in levels.items() if each.value_type}
             return lambda session: table
-        if kind in STATISTICAL.values():
+        if kind == "json":
+            runs = itertools.groupby(paths, partial(partitions, root=root))
+            tables = [(json_table(session, list(run)), pairs) for pairs, run in runs]
+            return lambda session: _stacked(tables)
+        if kind in ("arrow", "r"):
+            parts = [
+                read_r(path, options, budget) if kind == "r" else read_arrow(path, options.categories, budget)
+                for path in paths
+            ]
+            for part in parts:
+                self.zones |= part.zones
+                self.value_types |= part.value_types
+            return partial(_copies_table, parts=parts, folders=[partitions(path, root) for path in paths])
+        if kind in kinds.STATISTICAL.values():
             return partial(datasets_table, datasets=[read_dataset(path, kind, options, budget) for path in paths])
         if kind == "excel":
             sheets = tuple(read_sheet(path, options, budget) for path in paths)
             return TextTable(sheets, options).surveyed(session).table
-        if (text := _remembered.get((state, options))) is None:
-            text = _text_table(session, paths, options)
+        if (text := _remembered.get((state, options, root))) is None:
+            text = _text_table(session, paths, root, options)
             if sum(size for _, size, *_ in state) >= _LARGE and all(part.cells is None for part in text.parts):
                 with _lock:
                     if len(_remembered) >= _MOST_REMEMBERED:
                         del _remembered[next(iter(_remembered))]
-                    _remembered[state, options] = text
+                    _remembered[state, options, root] = text
         return text.table
 
 
 def looks_like_path(text: str) -> bool:
     """Whether a string that names no table was meant as a file."""
-    return os.path.exists(text) or text.lower().endswith(_SUFFIXES) or any(mark in text for mark in "/\\*")
+    return os.path.exists(text) or text.lower().endswith(kinds.SUFFIXES) or any(mark in text for mark in "/\\*")
 
 
 def is_local_text(path: str) -> bool:
     """Whether a name is that of delimited text on this machine."""
-    return path.lower().endswith(_TEXT) and not _is_remote(path)
+    return path.lower().endswith(kinds.TEXT) and not _is_remote(path)
 
 
-def _text_table(session: Session, paths: Sequence[str], options: ReadOptions) -> TextTable:
+def _copies_table(session: Session, parts: Sequence[Prepared], folders: Sequence[Partitions]) -> Table:
+    return _stacked([(part.table(session), pairs) for part, pairs in zip(parts, folders, strict=True)])
+
+
+def _stacked(parts: Sequence[tuple[Table, Partitions]]) -> Table:
+    """Tables one below the other, each with the columns that its folders add."""
+    types = partition_types([pair for _, pairs in parts for pair in pairs])
+    selects = [f"SELECT *{constants(beyond(pairs, table.names), types)} FROM {table}" for table, pairs in parts]
+    problems = {name: problem for table, _ in parts for name, problem in table.problems.items()}
+    return Table(union(selects), parts[0][0].names, problems)
+
+
+def _text_table(session: Session, paths: Sequence[str], root: str, options: ReadOptions) -> TextTable:
     """DuckDB reads the files in place if it can. If not, Python copies their cells, or says which line is at fault."""
     budget = lasting_budget(session)
 
@@ -106,11 +137,11 @@ def _text_table(session: Session, paths: Sequence[str], options: ReadOptions) ->
         batches = itertools.chain.from_iterable(read_cells(path, part.layout) for path in part.paths)
         return part if part.cells else replace(part, cells=Spool(budget).extend(batches))
 
-    def shape(path: str) -> tuple[Layout, tuple[tuple[str, str], ...]]:
+    def shape(path: str) -> tuple[Layout, Partitions]:
         layout = remote_layout(session, path) if _is_remote(path) else find_layout(path, options.encoding)
-        return layout, _partitions(path)
+        return layout, beyond(partitions(path, root), layout.names)
 
-    parts = [Part(layout, tuple(run), constants) for (layout, constants), run in itertools.groupby(paths, shape)]
+    parts = [Part(layout, tuple(run), pairs) for (layout, pairs), run in itertools.groupby(paths, shape)]
     parts = [part if part.layout.suits_duckdb else copied(part) for part in parts]
     # On a cursor of its own, so that a refusal cannot fail the user's transaction.
     with Session(session.connection.cursor()) as trial:
@@ -120,16 +151,6 @@ def _text_table(session: Session, paths: Sequence[str], options: ReadOptions) ->
             if any(map(_is_remote, paths)):
                 raise
             return TextTable(tuple(map(copied, parts)), options).surveyed(trial)
-
-
-def _partitions(path: str) -> tuple[tuple[str, str], ...]:
-    """The columns that folders such as `site=3` give."""
-    pairs = (folder.split("=") for folder in os.path.dirname(path).split(os.sep) if folder.count("=") == 1)
-    return tuple(
-        (name, "" if value == "__HIVE_DEFAULT_PARTITION__" else urllib.parse.unquote(value))
-        for name, value in pairs
-        if name
-    )
 
 
 def _stamp(path: str) -> tuple[int, int, int]:
@@ -159,30 +180,13 @@ def _expand(pattern: str) -> list[str]:
 
 
 def _data_files(path: str) -> list[str]:
-    """A file itself, or the Parquet and CSV files below a folder, without markers such as `_SUCCESS`."""
+    """A file itself, or a folder's Parquet and CSV files (failing those, Arrow or JSON), without markers."""
     if not os.path.isdir(path):
         name = os.path.basename(path)
         return [] if name == "_SUCCESS" or name.startswith("~$") else [path]  # the second is Excel's lock
     found = []
     for folder, subfolders, names in os.walk(path):
         subfolders[:] = sorted(name for name in subfolders if "=" in name or not name.startswith((".", "_")))
-        found += [
-            os.path.join(folder, name)
-            for name in sorted(names)
-            if name.lower().endswith(_PARQUET + _TEXT) and not name.startswith((".", "_"))
-        ]
-    return found
-
-
-def _kind(path: str) -> str:
-    """By the suffix, unless the first bytes say otherwise: exports named .xls are often text, and the reverse."""
-    suffix = os.path.splitext(path)[1].lower()
-    if suffix in _PARQUET or _is_remote(path):
-        return "parquet" if suffix in _PARQUET else "text"
-    if suffix in STATISTICAL:
-        return STATISTICAL[suffix]
-    with open(path, "rb") as file:
-        start = file.read(4)
-    if start == b"PAR1":
-        return "parquet"
-    return "excel" if suffix in EXCEL and start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0") else "text"
+        found += [os.path.join(folder, name) for name in sorted(names) if not name.startswith((".", "_"))]
+    choices = (kinds.PARQUET + kinds.TEXT, kinds.ARROW, kinds.JSON)
+    return next(filter(None, ([name for name in found if name.lower().endswith(choice)] for choice in choices)), [])

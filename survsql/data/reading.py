@@ -41,6 +41,7 @@ def read(
     encoding: str | None = None,
     sheet: str | None = None,
     value_labels: bool = False,
+    categories: bool = False,
 ) -> FileSource:
     """Name a file as a source, with options for reading it. Without options, the path alone does the same.
 
@@ -49,7 +50,8 @@ def read(
     Parameters
     ----------
     path
-        A file, glob, folder or list of them: CSV (also gzipped), Parquet, Excel, Stata, SAS or SPSS.
+        A file, glob, folder or list of them: CSV (also gzipped), Parquet, Arrow, JSON lines, Excel, Stata, SAS, SPSS
+        or R data.
     day_first
         Whether 05/03/2020 is 5 March. Needed only if no date in the file shows the order.
     decimal
@@ -59,9 +61,13 @@ def read(
     encoding
         Of text that is not UTF-8, UTF-16 or Windows-1252, such as "cp1251".
     sheet
-        The name of an Excel sheet; by default the first that is visible and not empty.
+        The name of an Excel sheet; by default the first that is visible and not empty. Or the name of a data frame
+        in an .RData file that holds several.
     value_labels
         Read a Stata or SPSS column whose values all have labels as a factor of the labels, in the order of the codes.
+    categories
+        Read a categorical column of a Parquet or Arrow file as a factor with its stored order of levels. By default a
+        Parquet file's levels are sorted.
 
     Examples
     --------
@@ -75,5 +81,5 @@ def read(
     if not paths or not all(isinstance(item, str | os.PathLike) for item in paths):
         raise DataError(f"path must be a path or a list of paths; got a {type(path).__name__}.")
     marks = tuple(missing) if isinstance(missing, list | tuple | set) else (missing,)
-    options = ReadOptions(day_first, decimal, marks, encoding, sheet, bool(value_labels))
+    options = ReadOptions(day_first, decimal, marks, encoding, sheet, bool(value_labels), bool(categories))
     return FileSource(Files([os.fspath(item) for item in paths], options))  # type: ignore[arg-type]

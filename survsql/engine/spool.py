@@ -33,10 +33,7 @@ class Spool:
         """Add a batch at the end. Safe to call from several threads."""
         part: _Held | tuple[int, int] = _Held(batch)
         if not self.budget.hold(part, batch.get_total_buffer_size()):
-            sink = pa.BufferOutputStream()
-            with pa.ipc.new_stream(sink, batch.schema) as writer:
-                writer.write_batch(batch)
-            data = memoryview(sink.getvalue())
+            data = memoryview(_as_bytes(batch))
             part = (self._file.append(data), data.nbytes)
         with self._lock:
             if self.schema is None:
@@ -77,12 +74,29 @@ class Spool:
         self._parts = []
         self._file.close()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the rows themselves, since the file that they may wait in has no name."""
+        return _unpickled, (self.budget.bytes, self.budget.threads, self.schema, list(map(_as_bytes, self)))
+
     def __arrow_c_schema__(self) -> Any:
         assert self.schema is not None
         return self.schema.__arrow_c_schema__()
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> Any:
         return pa.RecordBatchReader.from_batches(self.schema, iter(self)).__arrow_c_stream__(requested_schema)
+
+
+def _as_bytes(batch: pa.RecordBatch) -> pa.Buffer:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, batch.schema) as writer:
+        writer.write_batch(batch)
+    return sink.getvalue()
+
+
+def _unpickled(room: int, threads: int, schema: pa.Schema | None, batches: Iterable[pa.Buffer]) -> Spool:
+    budget = Budget("0 bytes", threads, None)
+    budget.bytes, budget.threads = room, threads
+    return Spool(budget, schema).extend(pa.ipc.open_stream(data).read_next_batch() for data in batches)
 
 
 def coalesced(batches: Iterable[pa.RecordBatch], least_rows: int) -> Iterator[pa.RecordBatch]:

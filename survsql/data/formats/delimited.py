@@ -81,7 +81,7 @@ def find_layout(path: str, encoding: str | None) -> Layout:
     for number in (number for number, line in enumerate(lines, 1) if "\0" in line):
         raise DataError(
             f"Line {number:,} of {path!r} has a zero byte, which text does not. The file is damaged, or packed, or "
-            "not CSV, Parquet, Excel, Stata, SAS or SPSS."
+            "not CSV, Parquet, Arrow, JSON lines, Excel, Stata, SAS, SPSS or R data."
         )
     lines = list(_decoded(lines, path))
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.DOTALL) if lines else None

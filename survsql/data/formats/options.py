@@ -18,6 +18,7 @@ class ReadOptions:
     encoding: str | None = None
     sheet: str | None = None
     value_labels: bool = False
+    categories: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.day_first, bool | None):
