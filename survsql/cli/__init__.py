@@ -1,15 +1,18 @@
 """The command line. Heavy imports wait until a command runs, so that `--help` is instant."""
 
 import os
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from survsql.cli.parser import build_parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 0, or 2 for a mistake in the data or the options, or 130 after Ctrl-C."""
+    """Run a command. The status is 0, or 2 for a mistake in the data or the options, or 130 if interrupted."""
     arguments = build_parser().parse_args(argv)
     try:
         import duckdb
@@ -18,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         from survsql.engine.session import is_interruption
         from survsql.errors import DataError
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _termination_as_ctrl_c():
             warnings.simplefilter("default")
             warnings.showwarning = lambda message, *_: print(f"survsql: warning: {message}", file=sys.stderr)
             try:
@@ -37,3 +40,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("survsql: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+@contextmanager
+def _termination_as_ctrl_c() -> Iterator[None]:
+    """A scheduler's SIGTERM, or a closed terminal, would end Python at once and leave unfinished files behind."""
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    is_main = threading.current_thread() is threading.main_thread()
+    taken = [number for number in numbers if is_main and signal.getsignal(number) == signal.SIG_DFL]
+    try:
+        for number in taken:
+            signal.signal(number, signal.default_int_handler)
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)

@@ -5,7 +5,7 @@ import sys
 from argparse import Namespace
 from typing import Any
 
-from survsql.cli.output import write_frames, write_outcomes
+from survsql.cli.output import output_format, write_frames, write_outcomes
 from survsql.cli.progress_bar import progress_bar
 from survsql.data.quoting import identifier
 from survsql.data.reading import read
@@ -26,12 +26,16 @@ def run_command(arguments: Namespace) -> None:
     if arguments.command == "simulate":
         from survsql.simulation import write_population, write_registry
 
+        path = arguments.file or arguments.output
+        output_format("parquet", path)
+        if arguments.population and not arguments.population.lower().endswith(".csv"):
+            output_format("parquet", arguments.population)
         with progress_bar(None):
-            path = arguments.file or arguments.output
             write_registry(path, rows=arguments.rows, seed=arguments.seed, partition_by=arguments.partition_by)
         if arguments.population:
             write_population(arguments.population)
         return
+    arguments.format = output_format(arguments.format, arguments.output)
     settings = {name: getattr(arguments, name) for name in ("memory_limit", "threads", "temp_directory")}
     if arguments.command == "sql":
         _run_query(arguments, settings)
@@ -72,6 +76,7 @@ def _run_query(arguments: Namespace, settings: dict[str, Any]) -> None:
 def _read(paths: str | list[str], arguments: Namespace, *, is_main: bool = True) -> Source:
     """Files, with the reading options. A second file, such as a population table, is read from its first sheet."""
     names = ["day_first", "decimal", "missing", "encoding", "value_labels", *["sheet"] * is_main]
+    names += ["categories"] * arguments.categories
     return read(paths, **{name: value for name in names if (value := getattr(arguments, name)) is not None})
 
 

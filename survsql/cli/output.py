@@ -1,7 +1,9 @@
-"""Writing results as a text table, CSV or JSON."""
+"""Writing results as a text table, CSV, JSON or Parquet."""
 
+import itertools
 import json
 import math
+import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,15 +12,39 @@ from typing import TextIO
 
 import polars as pl
 
+from survsql.engine.budget import Budget
+from survsql.engine.spool import Spool
+from survsql.errors import DataError
 from survsql.files import replacing
 from survsql.results import Result, text_table
 from survsql.verbs._run import Outcome, tables_of
 from survsql.verbs._verb import Verb
 
+_HELD = "192 MiB"  # a limit of which a third is spent on rows that wait to be written; the rest wait on disk
+_FORMATS = {".csv": "csv", ".json": "json", ".parquet": "parquet", ".parq": "parquet", ".pq": "parquet"}
+# Suffixes by which a reader would expect a format that is not written.
+_NOT_WRITTEN = re.compile(
+    r"\.(tsv|tab|jsonl|ndjson|xls[xmb]?|ods|dta|z?sav|por|sas7bdat|xpt|rds|rda|rdata|arrows?|feather|ipc|avro|orc|h5|hdf5"
+    r"|pkl|pickle|db|duckdb|sqlite3?|xml|ya?ml|html?|tex|docx?|rtf|pdf|png|svg|jpe?g|gz|bz2|xz|zst|zip)"
+)
 
-def write_outcomes(verb: Verb, outcomes: Sequence[Outcome], style: str | None, path: str | None) -> None:
+
+def output_format(asked: str | None, path: str | None) -> str:
+    """The format to write: the one asked for, or that of the file's suffix. The two must not disagree."""
+    suffix = Path(path or "").suffix.lower()
+    if _NOT_WRITTEN.fullmatch(suffix):
+        raise DataError(f"Cannot write {path!r}: survsql writes no {suffix} files. Use .parquet, .csv, .json or .txt.")
+    chosen = asked or _FORMATS.get(suffix, "table")
+    if chosen != _FORMATS.get(suffix, chosen) or (chosen, suffix) == ("parquet", ".txt"):
+        raise DataError(f"Cannot write the format {chosen!r} to {path!r}: its suffix would mislead. Change the name.")
+    if chosen == "parquet" and path is None:
+        raise DataError("Parquet is written only to a file. Name one with --output.")
+    return chosen
+
+
+def write_outcomes(verb: Verb, outcomes: Sequence[Outcome], style: str, path: str | None) -> None:
     """As rows, or as a report for each outcome."""
-    if _style(style, path) != "table" or not isinstance(outcomes[0].value, Result):
+    if style != "table" or not isinstance(outcomes[0].value, Result):
         write_frames((frame for outcome in outcomes for frame in outcome.frames(verb)), style, path)
         return
     with _destination(path) as out:
@@ -30,14 +56,29 @@ def write_outcomes(verb: Verb, outcomes: Sequence[Outcome], style: str | None, p
                 print("", *notes, sep="\n", file=out)
 
 
-def write_frames(frames: Iterable[pl.DataFrame], style: str | None, path: str | None) -> None:
+def write_frames(frames: Iterable[pl.DataFrame], style: str, path: str | None) -> None:
     """Write one table that comes in pieces."""
+    if style == "parquet":
+        assert path is not None
+        _write_parquet(frames, path)
+        return
     with _destination(path) as out:
-        {"table": _write_table, "csv": _write_csv, "json": _write_json}[_style(style, path)](frames, out)
+        {"table": _write_table, "csv": _write_csv, "json": _write_json}[style](frames, out)
 
 
-def _style(style: str | None, path: str | None) -> str:
-    return style or {".csv": "csv", ".json": "json"}.get(Path(path or "").suffix.lower(), "table")
+def _write_parquet(frames: Iterable[pl.DataFrame], path: str) -> None:
+    """A file has one schema, but a column that is all NULL in one group has no type there. So the pieces wait."""
+    import pyarrow.parquet as pq
+
+    budget = Budget(_HELD, 1, None)
+    empty, runs = [], []
+    for schema, run in itertools.groupby(frames, key=lambda frame: frame.schema):
+        empty.append(pl.DataFrame(schema=schema))
+        runs.append(Spool(budget).extend(run))
+    whole = pl.concat(empty, how="diagonal_relaxed")
+    with replacing(path) as scratch, pq.ParquetWriter(scratch, whole.to_arrow().schema) as writer:
+        for frame in (frame for run in runs for frame in run.frames()):
+            writer.write_table(pl.concat([whole, frame], how="diagonal_relaxed").to_arrow())
 
 
 @contextmanager

@@ -83,10 +83,15 @@ def _add_common(command: argparse.ArgumentParser) -> None:
         help="cells that mean no value, in place of NA and so on",
     )
     group.add_argument("--encoding", metavar="NAME", help="if not UTF-8, UTF-16 or Windows-1252")
-    group.add_argument("--sheet", metavar="NAME", help="of an Excel workbook; default: the first")
+    group.add_argument(
+        "--sheet", metavar="NAME", help="of an Excel workbook, or a data frame of an .RData file; default: the first"
+    )
     group.add_argument("--value-labels", action="store_true", help="read Stata's and SPSS's labelled codes as factors")
+    group.add_argument("--categories", action="store_true", help="use the order of levels that a Parquet file stores")
     group = command.add_argument_group("output and resources")
-    group.add_argument("--format", choices=("table", "csv", "json"), help="default: by the output's suffix, or table")
+    group.add_argument(
+        "--format", choices=("table", "csv", "json", "parquet"), help="default: by the output's suffix, or table"
+    )
     group.add_argument("--output", metavar="FILE", help="write here instead of to standard output")
     group.add_argument("--memory-limit", metavar="SIZE", help="such as 1GB")
     group.add_argument("--threads", metavar="N", type=int, help="default: all cores")
