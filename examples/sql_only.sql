@@ -12,10 +12,10 @@ WITH at_ten AS (
     WHERE time <= 10
     QUALIFY time = max(time) OVER (PARTITION BY grp)
 )
-SELECT arm, survival, survival ** spread AS lower, survival ** (1 / spread) AS upper FROM at_ten ORDER BY arm;
+SELECT arm, survival, survival ** spread AS lower, survival ** (1 / spread) AS upper FROM at_ten ORDER BY arm ASC;
 
 -- The median: the first time at which a curve is at or below a half.
-SELECT grp AS arm, min(time) FILTER (survival <= 0.5) AS median FROM curves GROUP BY arm ORDER BY arm;
+SELECT grp AS arm, min(time) FILTER (survival <= 0.5) AS median FROM curves GROUP BY arm ORDER BY arm ASC;
 
 -- Relapses per 100 weeks at risk, early and late.
 SELECT grp AS arm, start, stop, n_event, person_time, 100 * n_event / person_time AS rate

@@ -56,17 +56,47 @@ CASE
     ELSE _surv_nan_to_null(x) IS NULL
 END;
 
+-- The rows of a table, a file, a glob, or a list of these. Their columns are matched by name, and each takes a type that
+-- holds the values of every file: left to itself, DuckDB goes by position, and by the first file's types.
+CREATE OR REPLACE MACRO _surv_names(src) AS
+from_json(CASE WHEN typeof(src) LIKE '%]' THEN to_json(src) ELSE to_json([src]) END, '["VARCHAR"]');
+
+CREATE OR REPLACE MACRO _surv_reading(names_) AS
+printf(
+    CASE
+        WHEN len(names_) = 1 AND NOT regexp_matches(names_[1], '[*?[]') THEN 'FROM query_table([%s])'
+        WHEN list_bool_and([regexp_matches(lower(_surv_n), '\.parquet$') FOR _surv_n IN names_])
+            THEN 'FROM read_parquet([%s], union_by_name = true)'
+        WHEN list_bool_and([regexp_matches(lower(_surv_n), '\.[ct]sv(\.gz|\.zst)?$') FOR _surv_n IN names_])
+            THEN 'FROM read_csv([%s], union_by_name = true)'
+        WHEN list_bool_and([regexp_matches(lower(_surv_n), '\.(nd)?jsonl?(\.gz|\.zst)?$') FOR _surv_n IN names_])
+            THEN 'FROM read_json([%s], union_by_name = true)'
+        ELSE 'FROM query_table([%s], true)'
+    END,
+    list_aggregate(['''' || replace(_surv_n, '''', '''''') || '''' FOR _surv_n IN names_], 'string_agg', ', ')
+);
+
+CREATE OR REPLACE MACRO _surv_rows(src) AS TABLE FROM query(_surv_reading(_surv_names(src)));
+
+-- Under a default_collation, DuckDB takes some different labels for equal. Grouping by this key too keeps them apart.
+-- A column's own collation is left to hold.
+CREATE OR REPLACE MACRO _surv_exact(x) AS
+CASE
+    WHEN current_setting('default_collation') = '' OR typeof(x) NOT LIKE '%VARCHAR%' THEN NULL
+    WHEN typeof(x) <> 'VARCHAR' OR get_type(x) = get_type(''::VARCHAR) THEN create_sort_key(x, 'ASC NULLS LAST')
+END;
+
 -- The rows of a source as the counting macros take them, for a DuckDB with no Python: grp, stratum, entry, time,
 -- event, weight. `dropped` marks rows that cannot be used; a value that must be a mistake stops the query.
 CREATE OR REPLACE MACRO _surv_checked(src, time_, event_, group_, strata_, entry_, weights_, decimals_) AS TABLE
 WITH _surv_given AS NOT MATERIALIZED (
     SELECT group_ AS grp, strata_ AS stratum, entry_ AS raw_entry, time_ AS raw_time, event_ AS raw_event,
         weights_ AS raw_weight
-    FROM (SELECT _surv_nan_to_null(COLUMNS(*)) FROM query_table(src))
+    FROM (SELECT _surv_nan_to_null(COLUMNS(*)) FROM _surv_rows(src))
 ),
 _surv_quoted AS (
     SELECT any_value(column_name) AS constant
-    FROM (DESCRIBE SELECT time_, event_, group_, strata_, entry_, weights_ FROM query_table(src))
+    FROM (DESCRIBE SELECT time_, event_, group_, strata_, entry_, weights_ FROM _surv_rows(src))
     WHERE regexp_full_match(column_name, '''([^'']|'''')*''')
 ),
 _surv_typed AS NOT MATERIALIZED (
@@ -95,12 +125,16 @@ SELECT grp, stratum, entry, time, event, weight,
 FROM _surv_typed;
 
 -- The checked rows, with identical ones merged. The check runs once, however often the result is read.
+-- grp and stratum become structs, whose field `label` is the value given.
 CREATE OR REPLACE MACRO _surv_cells(src, time_, event_, group_, strata_, entry_, weights_, decimals_) AS TABLE
 WITH _surv_merged AS MATERIALIZED (
-    SELECT grp, stratum, entry, time, event, dropped, sum(weight) AS weight, count(*) AS copies
+    SELECT grp, stratum, _surv_exact(grp) AS grp_key, _surv_exact(stratum) AS stratum_key, entry, time, event, dropped,
+        sum(weight) AS weight, count(*) AS copies
     FROM _surv_checked(src, time_, event_, group_, strata_, entry_, weights_, decimals_)
     GROUP BY ALL
 )
+SELECT {'key': grp_key, 'label': grp} AS grp, {'key': stratum_key, 'label': stratum} AS stratum, entry, time, event,
+    dropped, weight, copies
 FROM _surv_merged
 UNION ALL
 SELECT NULL, NULL, NULL, NULL, NULL, error('The cohort is empty: it has no usable row.'), NULL, NULL

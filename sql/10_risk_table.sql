@@ -33,11 +33,11 @@ CREATE OR REPLACE MACRO surv_risk_table(
 ) AS TABLE
 WITH _surv_all AS MATERIALIZED (FROM _surv_cells(source, time, event, group_by, NULL, entry, weights, time_decimals)),
 _surv_used AS (FROM _surv_all WHERE NOT dropped)
-SELECT s.grp, s.time, s.n_risk, s.n_event, s.n_censor,
+SELECT s.grp.label AS grp, s.time, s.n_risk, s.n_event, s.n_censor,
     (SELECT coalesce(sum(copies), 0)::BIGINT FROM _surv_all WHERE dropped) AS n_dropped
 FROM _surv_steps('_surv_used') AS s
 WHERE s.n_event + s.n_censor > 0
-ORDER BY s.grp, s.time;
+ORDER BY s.grp ASC, s.time ASC;
 
 -- The risk table with the Kaplan-Meier estimate and Greenwood's standard error.
 --   FROM surv_product_limit('cohort.parquet', days, died, group_by := stage);
@@ -51,5 +51,5 @@ SELECT r.grp, r.time, n_risk, n_event, n_censor,
 FROM surv_risk_table(
     source, time, event, group_by := group_by, entry := entry, weights := weights, time_decimals := time_decimals
 ) AS r
-WINDOW so_far AS (PARTITION BY r.grp ORDER BY r.time ROWS UNBOUNDED PRECEDING)
-ORDER BY r.grp, r.time;
+WINDOW so_far AS (PARTITION BY _surv_exact(r.grp), r.grp ORDER BY r.time ASC ROWS UNBOUNDED PRECEDING)
+ORDER BY _surv_exact(r.grp) ASC, r.grp ASC, r.time ASC;

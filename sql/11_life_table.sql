@@ -10,6 +10,7 @@ _surv_edges AS (
     SELECT step IS NULL AS fixed, list_transform(
         CASE
             WHEN (listed IS NULL) = (step IS NULL) THEN error('Give either breaks or width.')
+            WHEN len(listed) > 100001 THEN error('breaks gives more than 100,000 intervals. Use fewer.')
             WHEN step IS NULL THEN listed
             WHEN NOT (step > 0 AND isfinite(step)) THEN error('width must be a positive number.')
             WHEN n_steps > 100000 THEN error('width gives more than 100,000 intervals. Is it in the unit of time?')
@@ -22,7 +23,7 @@ _surv_edges AS (
 SELECT fixed, unnest(
     CASE
         WHEN len(edges) >= 2 AND edges[1] >= 0 AND edges[-1] <= 'inf'::DOUBLE
-            AND edges = list_sort(list_distinct(edges)) THEN edges
+            AND edges = list_sort(list_distinct(edges), 'ASC') THEN edges
         ELSE error('The breaks must be two or more increasing times, zero or more, that differ once rounded.')
     END
 ) AS edge
@@ -33,7 +34,7 @@ FROM _surv_edges;
 CREATE OR REPLACE MACRO _surv_interval_counts(cohort, edges_, right_closed) AS TABLE
 WITH _surv_spans AS MATERIALIZED (
     -- With one more interval before the first edge, and one after the last.
-    SELECT edge AS start, lead(edge) OVER (ORDER BY edge) AS stop, lag(edge) OVER (ORDER BY edge) AS earlier
+    SELECT edge AS start, lead(edge) OVER (ORDER BY edge ASC) AS stop, lag(edge) OVER (ORDER BY edge ASC) AS earlier
     FROM (SELECT edge FROM query_table(edges_) UNION ALL SELECT -1)
 ),
 _surv_placed AS (
@@ -55,6 +56,16 @@ _surv_sums AS MATERIALIZED (
     FROM _surv_placed
     GROUP BY grp, start
 ),
+-- The table has a row for each group and interval, so its size is checked before it is made.
+_surv_groups AS MATERIALIZED (
+    SELECT grp, max(start) AS last_start,
+        count(*) OVER () * (SELECT count(*) - 2 FROM _surv_spans) AS n_rows
+    FROM _surv_sums
+    GROUP BY grp
+    QUALIFY if(n_rows > 10000000, error(format(
+        'The groups times the intervals make {:,} rows; the limit is 10,000,000. Use fewer groups, or wider intervals.',
+        n_rows)), true)
+),
 -- Still at risk at an interval's end: everyone who leaves later, less those who enter later. Rows are counted too,
 -- so that fractional weights leave no remainder where there is nobody.
 _surv_carried AS (
@@ -63,7 +74,7 @@ _surv_carried AS (
         coalesce(c.net_rows_inside, 0) AS net_rows_inside,
         coalesce(sum(c.net_rows_out) OVER later, 0) AS rows_staying,
         CASE WHEN rows_staying > 0 THEN sum(c.net_out) OVER later ELSE 0 END AS n_staying
-    FROM (SELECT grp, max(start) AS last_start FROM _surv_sums GROUP BY grp) AS g
+    FROM _surv_groups AS g
     CROSS JOIN _surv_spans AS s
     LEFT JOIN _surv_sums AS c ON c.grp IS NOT DISTINCT FROM g.grp AND c.start = s.start
     WINDOW later AS (PARTITION BY g.grp ORDER BY s.start DESC ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)
@@ -86,9 +97,10 @@ CREATE OR REPLACE MACRO surv_life_counts(
 WITH _surv_all AS MATERIALIZED (FROM _surv_cells(source, time, event, group_by, NULL, entry, weights, time_decimals)),
 _surv_used AS (FROM _surv_all WHERE NOT dropped),
 _surv_cuts AS MATERIALIZED (FROM _surv_breaks('_surv_used', breaks, width, time_decimals))
-SELECT c.*, (SELECT coalesce(sum(copies), 0)::BIGINT FROM _surv_all WHERE dropped) AS n_dropped
+SELECT c.grp.label AS grp, c.* EXCLUDE (grp),
+    (SELECT coalesce(sum(copies), 0)::BIGINT FROM _surv_all WHERE dropped) AS n_dropped
 FROM _surv_interval_counts(
     '_surv_used', '_surv_cuts',
     CASE closed WHEN 'left' THEN false WHEN 'right' THEN true ELSE error('closed must be ''left'' or ''right''.') END
 ) AS c
-ORDER BY c.grp, c.start;
+ORDER BY c.grp ASC, c.start ASC;
