@@ -6,9 +6,11 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from survsql.engine import progress
 
@@ -16,6 +18,35 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _here = threading.local()
+_blas_lock = threading.RLock()
+_blas_limit = ExitStack()
+_blas_users = 0
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """We run a thread for each core. BLAS's own would spin while idle, and take those cores.
+
+    The limit is the whole process's, so of calls that overlap, the first sets it and the last lifts it.
+    """
+    global _blas_users
+    with _blas_lock:
+        if not _blas_users:
+            _blas_limit.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        _blas_users += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users -= 1
+            if not _blas_users:
+                _blas_limit.close()
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    """Looking for the libraries takes 10 ms. Once is enough: the one that matters is NumPy's, loaded by now."""
+    return ThreadpoolController()
 
 
 def ordered_map(function: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:

@@ -1,6 +1,5 @@
 """One call's use of a connection: its queries, and everything that must be released afterwards."""
 
-import functools
 import re
 import secrets
 from collections.abc import Callable, Iterator
@@ -12,11 +11,12 @@ import duckdb
 import polars as pl
 import pyarrow as pa
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
-from threadpoolctl import ThreadpoolController
 
-from survsql.engine import macros, progress
+from survsql.data.quoting import literal
+from survsql.engine import macros, progress, settings
 from survsql.engine.budget import Budget
-from survsql.engine.database import own_cursor
+from survsql.engine.database import own_cursor, setting
+from survsql.engine.parallel import single_threaded_blas
 from survsql.engine.spool import coalesced, to_frame
 from survsql.errors import DataError
 
@@ -27,7 +27,7 @@ _NOT_THE_DATA = (duckdb.InterruptException, duckdb.InternalException, duckdb.Fat
 
 
 class Session:
-    """Runs SQL for one call, and leaves the connection as it found it.
+    """Runs SQL for one call under DuckDB's default settings, and leaves the connection as it found it.
 
     DuckDB's complaints about the data leave the `with` block as `DataError`.
     """
@@ -35,17 +35,22 @@ class Session:
     def __init__(self, connection: DuckDBPyConnection | None = None) -> None:
         self.connection = own_cursor() if connection is None else connection
         with _as_data_errors():
-            settings = self.connection.sql(
-                "SELECT current_setting('memory_limit'), current_setting('threads'), current_setting('temp_directory')"
+            *resources, values = self.connection.sql(
+                "SELECT current_setting('memory_limit'), current_setting('threads'), "
+                + "current_setting('temp_directory'), "
+                + ("NULL" if connection is None else settings.VALUES)
             ).fetchall()[0]
-        self.budget = Budget(*settings)
+        self.budget = Budget(*resources)
+        self._unusual = {} if values is None else settings.unusual(values)
+        self._defaults = ExitStack()
         self._log: list[str] = []
         self._refused: dict[str, DataError] = {}
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
-        # We run a thread for each core. BLAS's own would spin while idle, and take those cores.
-        self._cleanup.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        self._defaults.enter_context(settings.at_defaults(self.connection, self._unusual))
+        self._cleanup.callback(self._defaults.close)
+        self._cleanup.enter_context(single_threaded_blas())
         return self
 
     def __exit__(
@@ -62,6 +67,27 @@ class Session:
     def sql(self) -> str:
         """The statements run so far."""
         return ";\n\n".join(self._log) + ";"
+
+    def cursor(self) -> DuckDBPyConnection:
+        """Another connection to the same database, in the same time zone, and outside the user's transaction."""
+        cursor = DuckDBPyConnection.cursor(self.connection)  # the user's own kind of cursor would be given macros
+        if (zone := setting(self.connection, "TimeZone")) != setting(cursor, "TimeZone"):
+            cursor.execute(f"SET SESSION TimeZone = {literal(zone)}")
+        return cursor
+
+    def as_the_user_sees(self, table: str) -> str:
+        """A user's view or relation, with the rows that it has under the connection's own settings.
+
+        A session sets those aside, as they would change its results. They may choose a view's rows too, so if any is
+        unusual, the rows are first copied to a temporary table.
+        """
+        if not self._unusual:
+            return table
+        self._defaults.close()
+        try:
+            return self.store("seen", f"FROM {table}")
+        finally:
+            self._defaults.enter_context(settings.at_defaults(self.connection, self._unusual))
 
     def on_exit(self, action: Callable[[], object]) -> None:
         """Run `action` when the session ends, however it ends."""
@@ -127,7 +153,7 @@ class Session:
         name = _unique(purpose)
         self.connection.register(name, data)
         self._undo(lambda: self.connection.unregister(name))
-        return name
+        return self.as_the_user_sees(name) if isinstance(data, DuckDBPyRelation) else name
 
     def _running(self, sql: str) -> None:
         progress.checkpoint()
@@ -148,12 +174,6 @@ def is_interruption(error: BaseException) -> bool:
     if isinstance(error, duckdb.Error | RuntimeError | OSError | pa.ArrowException):
         return bool(_INTERRUPTED.search(str(error)))
     return isinstance(error, KeyboardInterrupt)
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    """Looking for the libraries takes 10 ms. Once is enough: the one that matters is NumPy's, loaded by now."""
-    return ThreadpoolController()
 
 
 def _unique(purpose: str) -> str:
