@@ -1,5 +1,10 @@
-"""Python runs this as it starts, in each process that the tests launch."""
+"""Python runs this as it starts, in each process that the tests launch. DuckDB is not imported before its time."""
 
-from tests.support import strict_duckdb
+import wrapt
 
-strict_duckdb.turn_on()
+
+@wrapt.when_imported("duckdb")
+def _make_strict(_):
+    from tests.support import strict_duckdb
+
+    strict_duckdb.turn_on()
