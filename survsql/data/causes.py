@@ -57,6 +57,13 @@ class Causes:
         return f"{sql}::{'DOUBLE' if self.numeric else 'VARCHAR'} <> {literal(code)}"
 
     def check_censored(self, cohort: Cohort, n_censored: float) -> None:
+        """Check the codes once the rows have been read, and warn of any that are spelt nearly alike."""
+        self._refuse_absent_censoring(cohort, n_censored)
+        if not self.numeric:
+            codes = f"SELECT DISTINCT cause::VARCHAR AS v FROM cohort ORDER BY v ASC LIMIT {MOST_CAUSES}"
+            cohort.study.doubts.about_labels(self.field, cohort.distinct_values(cohort.query(codes)))
+
+    def _refuse_absent_censoring(self, cohort: Cohort, n_censored: float) -> None:
         """Refuse a code that no row has, which would make censoring a cause. A numeric 0, or '', may be absent."""
         if not n_censored and self.censored not in (None, 0, ""):
             raise DataError(
@@ -82,7 +89,7 @@ class Causes:
             raise DataError(
                 f"{self.field.described} has more than {MOST_CAUSES} causes. Pool them, or check the column."
             )
-        self.check_censored(cohort, found.height - len(causes))
+        self._refuse_absent_censoring(cohort, found.height - len(causes))
         if causes.is_empty():
             raise DataError(f"There are no events: every row of {self.field.described} has the code for censoring.")
         return table, causes

@@ -33,7 +33,7 @@ class Study:
     fields: tuple[Field, ...]
     rules: tuple[Rule, ...] = ()
     time_decimals: int | None = 9
-    doubts: Doubts = field(default_factory=Doubts, compare=False, repr=False)
+    doubts: Doubts = field(default_factory=Doubts, compare=False, repr=False, kw_only=True)
 
     @classmethod
     def of(
@@ -150,6 +150,10 @@ class Cohort:
         The sums must add up over any division of the rows, so that each part of a cluster can make its own.
         """
         return self.session.store(purpose, self._summed(self.query(select, **steps), keys))
+
+    def distinct_values(self, select: str) -> list[Any]:
+        """The few values of a query whose one column is `v`. On Spark, each part adds its own."""
+        return [value for (value,) in self.session.rows(self._summed(select, ["v"]))]
 
     def collapse(self) -> bool:
         """Merge identical rows, if a sample says that it pays, so that later queries do not read the source again."""

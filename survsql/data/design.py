@@ -9,14 +9,17 @@ from typing import Literal, Self
 
 from survsql import limits
 from survsql.data.cohort import Cohort
+from survsql.data.column_meanings import levels_of
 from survsql.data.expressions import Lookup
 from survsql.data.fields import Columns, Field
 from survsql.data.formula import Formula, Term, read_formula
+from survsql.data.named_levels import with_orders
+from survsql.data.polynomials import recurrence
 from survsql.data.quoting import identifier, is_nan, literal
 from survsql.data.rules import Rule
 from survsql.data.splines import quantiles
 from survsql.data.stray_words import refuse_numbers_as_factor
-from survsql.data.variables import Factor, Spline, Variable, level_name, level_sql, read_variable
+from survsql.data.variables import Factor, Polynomial, Scaled, Spline, Variable, level_name, level_sql, read_variable
 from survsql.errors import DataError
 
 # What `- 1` means to a model. "absorbed": nothing, as in R's coxph, because a baseline takes the intercept's place.
@@ -54,6 +57,7 @@ class Design:
             raise DataError(f"This model needs its intercept. Remove `- 1` or `0 +` from the formula {formula!r}.")
         texts = dict.fromkeys(text for term in terms for text in term)
         variables = tuple(read_variable(text, _lookup(cohort.columns)) for text in texts)
+        variables = tuple(with_orders(variable, cohort) for variable in variables)
         design = cls(terms, variables, stem, intercept=has_intercept or intercept == "absorbed")
         cohort.add(*design.fields(cohort.columns))
         names = dict.fromkeys(name for variable in design.variables for name in variable.source_columns)
@@ -61,13 +65,17 @@ class Design:
 
     def learned(self, cohort: Cohort) -> Self:
         """The design with the levels that the cohort's usable rows have, and knots at their quantiles."""
-        if any(isinstance(v, Spline) for v in self.variables):
+        if any(isinstance(v, Spline | Polynomial | Scaled) for v in self.variables):
             cohort.tally  # noqa: B018 (it raises if no row is usable)
-        variables = tuple(
-            v.learn(partial(quantiles, cohort, self.field_name(v))) if isinstance(v, Spline) else v
-            for v in self.variables
-        )
+        variables = tuple(self._with_shape(variable, cohort) for variable in self.variables)
         return replace(self, variables=variables)._with_levels(cohort)
+
+    def _with_shape(self, variable: Variable, cohort: Cohort) -> Variable:
+        if isinstance(variable, Spline):
+            return variable.learn(partial(quantiles, cohort, self.field_name(variable)))
+        if isinstance(variable, Polynomial | Scaled):
+            return variable.learn(partial(recurrence, cohort, self.field_name(variable)))
+        return variable
 
     def _with_levels(self, cohort: Cohort) -> Self:
         factors = {self.field_name(v): v for v in self.variables if isinstance(v, Factor)}
@@ -89,7 +97,8 @@ class Design:
         for name, factor in factors.items():
             refuse_numbers_as_factor(cohort, name, factor.text, levels[name])
             cohort.study.doubts.about_labels(cohort.fields[name], levels[name])
-        variables = tuple(v.learn(levels[self.field_name(v)]) if isinstance(v, Factor) else v for v in self.variables)
+        learned = {v.text: v.learn(levels[name], levels_of(cohort.types[name])) for name, v in factors.items()}
+        variables = tuple(learned.get(v.text, v) for v in self.variables)
         return replace(self, variables=variables)._checked()
 
     def with_terms(self, terms: Sequence[Term]) -> Self:
@@ -101,7 +110,7 @@ class Design:
 
     def field_name(self, variable: Variable) -> str:
         """The cohort's column for a variable."""
-        return f"{self.stem}_{[known.text for known in self.variables].index(variable.text)}"
+        return f"{self.stem}_{self._places[variable.text]}"
 
     def fields(self, columns: Columns, variables: Sequence[Variable] | None = None) -> list[Field]:
         """The variables, or some of them, as fields over a source: the fit's own, or new rows to predict for."""
@@ -154,11 +163,11 @@ class Design:
         return [i for i, column in enumerate(self.columns) if column.term == term]
 
     def _variable(self, text: str) -> Variable:
-        return self._by_text[text]
+        return self.variables[self._places[text]]
 
     @cached_property
-    def _by_text(self) -> dict[str, Variable]:
-        return {variable.text: variable for variable in self.variables}
+    def _places(self) -> dict[str, int]:
+        return {variable.text: i for i, variable in enumerate(self.variables)}
 
     @cached_property
     def _in_full(self) -> set[tuple[Term, str]]:

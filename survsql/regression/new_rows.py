@@ -16,6 +16,7 @@ from duckdb import DuckDBPyConnection, DuckDBPyRelation
 from survsql.arrays import Floats
 from survsql.data.breaks import as_numbers
 from survsql.data.cohort import Cohort, Study
+from survsql.data.column_meanings import in_level_order
 from survsql.data.fields import Field, Labels, label_fields
 from survsql.data.model_rows import load_rows
 from survsql.data.quoting import identifier
@@ -101,7 +102,7 @@ def open_new_rows(
         if newdata is not None:
             given = [] if fit._offset_text is None else [Field("known_effect", fit._offset_text, "number")]
             given += label_fields("stratum", list(fit._strata_texts) if strata else None)
-            cohort.add(*(item if fit._study is not None else _as_column(item, cohort) for item in given))
+            cohort.add(*(_in_fitted_order(i, fit._study) if fit._study else _as_column(i, cohort) for i in given))
         cohort.add(*(item for design in fit._designs for item in design.fields(cohort.columns)))
         yield cohort
 
@@ -191,6 +192,15 @@ def _as_rows(newdata: Any) -> Any:
         return pl.DataFrame(dict(newdata), strict=False)
     except (pl.exceptions.PolarsError, TypeError, ValueError) as error:
         raise DataError(f"newdata cannot be read as a table: {error}") from None
+
+
+def _in_fitted_order(item: Field, study: Study) -> Field:
+    """A field that compares levels in the order that the fitted rows gave them, whatever type the new rows have."""
+    if "'" not in item.text:
+        return item
+    with quiet(), study.open() as fitted:
+        sql = in_level_order(item.text, fitted.columns.types, item.described)
+    return item if sql == item.text else replace(item, sql=f"({sql}\n)")
 
 
 def _as_column(item: Field, cohort: Cohort) -> Field:

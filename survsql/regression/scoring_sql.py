@@ -7,6 +7,7 @@ import duckdb
 import polars as pl
 
 from survsql.arrays import Floats
+from survsql.data.column_meanings import in_level_order
 from survsql.data.design import Design
 from survsql.data.expressions import parse_expression
 from survsql.data.quoting import identifier, is_nan, literal
@@ -67,9 +68,10 @@ def by_stratum_sql(fit: Saveable, strata: Strata, values: Sequence[str]) -> str:
     """SQL for the value of a row's stratum; NULL for one that the model has not seen."""
     if len(strata) > MOST_STRATA:
         raise DataError(f"The model has {len(strata):,} strata, and SQL is written for at most {MOST_STRATA:,}.")
-    casts = {pl.String: "::VARCHAR", pl.Float64: "::VARCHAR::DOUBLE"}
+    days = "epoch(TRY_CAST({0}::VARCHAR AS INTERVAL)) / 86400"
+    casts = {pl.String: "{0}::VARCHAR", pl.Float64: f"coalesce(TRY_CAST({{0}}::VARCHAR AS DOUBLE), {days})"}
     parts = zip(strata.texts, strata.labels.dtypes, strict=True)
-    sides = [argument_sql(fit, text) + casts.get(kind.base_type(), "") for text, kind in parts]
+    sides = [casts.get(kind.base_type(), "{0}").format(argument_sql(fit, text)) for text, kind in parts]
     cases = [
         f"\n    WHEN {' AND '.join(f'{side} = {literal(v)}' for side, v in zip(sides, row, strict=True))} THEN {value}"
         for row, value in zip(strata.labels.iter_rows(), values, strict=True)
@@ -83,10 +85,11 @@ def argument_sql(fit: Saveable, text: str) -> str:
         return identifier(text)
     with fit._study.open() as cohort:
         column = cohort.columns.find(text)
+        types = cohort.columns.types
     if column is not None:
         return identifier(column)
     try:
-        return f"({duckdb.SQLExpression(text)})"
+        return f"({duckdb.SQLExpression(in_level_order(text, types, repr(text)))})"
     except duckdb.Error as error:
         raise DataError(f"Cannot write {text!r} as SQL. {error}") from None
 
@@ -101,7 +104,7 @@ def _value(fit: Saveable, variable: Variable) -> str:
         hidden = kind in ("float", "double") and not is_column
         return f"(CASE WHEN NOT {is_nan(sql)} THEN {sql} END)" if hidden else sql, kind
 
-    sql = variable.source_sql(lookup)
+    sql = variable.source_sql(lookup, lenient=True)
     return sql if isinstance(variable, Factor) else f"{sql}::DOUBLE"
 
 

@@ -1,0 +1,48 @@
+"""The levels that a formula's comparisons name: they must exist, and an enum's are compared in their order."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from survsql.data.cohort import Cohort
+from survsql.data.column_meanings import levels_of, not_a_level
+from survsql.data.comparing import Level, as_values, level_name
+from survsql.data.expressions import parse_expression
+from survsql.data.quoting import identifier, literal
+from survsql.data.variables import Variable
+from survsql.errors import DataError
+
+
+def with_orders(variable: Variable, cohort: Cohort) -> Variable:
+    """The variable, knowing the levels of each enum that it compares by order. A level that is none is refused."""
+    orders: dict[str, tuple[str, ...]] = {}
+    for name, constants, by_order in parse_expression(variable.text).compared_columns():
+        column = cohort.columns.require(name, "formula")
+        levels = levels_of(kind := cohort.columns.types[column])
+        if by_order:
+            orders |= {name: levels} if levels else {}
+        elif levels:
+            _refuse_others(variable, column, constants, levels)
+        elif kind.id == "varchar":
+            for text in (text for text in constants if isinstance(text, str) and not _occurs(cohort, column, text)):
+                _refuse_others(variable, column, [text], _first_values(cohort, column))
+    return replace(variable, orders=tuple(orders.items()))
+
+
+def _refuse_others(variable: Variable, column: str, constants: Sequence[Level], levels: Sequence[str]) -> None:
+    for constant in constants:
+        name = level_name(constant)
+        if isinstance(constant, int) and constant in (0, 1) and name not in levels:
+            name = level_name(int(constant) if as_values(levels) else bool(constant))
+        if name not in levels:
+            raise DataError(f"In the formula's {variable.text}, {not_a_level(constant, column, levels)}")
+
+
+def _occurs(cohort: Cohort, column: str, text: str) -> bool:
+    """The search ends at the first row that has the value."""
+    found = f"SELECT 1 AS v FROM {cohort.columns.table} WHERE {identifier(column)} = {literal(text)} LIMIT 1"
+    return bool(cohort.distinct_values(found))
+
+
+def _first_values(cohort: Cohort, column: str) -> list[str]:
+    found = f"SELECT DISTINCT {identifier(column)} AS v FROM {cohort.columns.table} WHERE v IS NOT NULL"
+    return sorted(cohort.distinct_values(f"{found} ORDER BY 1 ASC LIMIT 21"))
