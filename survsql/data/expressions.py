@@ -70,8 +70,9 @@ Lookup = Callable[[str], tuple[str, str]]
 class Expression:
     """A parsed piece of a formula. Column names are held apart, so that they may contain anything.
 
-    `orders` has the levels of the columns that are compared by their order. If `lenient`, any other value of such a
-    column gives NULL, and not an error. `stepped` is set inside comparisons and rounding, where the last digits count.
+    `orders` has the levels of the columns that are compared by their order. `lenient` SQL is for rows of unknown types,
+    and any other value of such a column gives NULL in it, and not an error. `stepped` is set inside comparisons and
+    rounding, where the last digits count.
     """
 
     text: str
@@ -175,7 +176,10 @@ class Expression:
             return threshold(constant, lookup(other)[0])
         if constant is not None:
             return literal(constant)
-        if (name := self.column(node)) is None or None in constants:
+        columns = [self.column(side) for side in (node, *others)]
+        if self.lenient and all(column and lookup(column)[1] in ("float", "double") for column in columns):
+            return replace(self, stepped=True)._number(node, lookup)
+        if (name := columns[0]) is None or None in constants:
             return replace(self, stepped=True).sql(node, lookup)
         sql, kind = lookup(name)
         if kind == "enum" and not any(isinstance(each, str) for each in constants):
