@@ -1,11 +1,51 @@
-"""Whole numbers that stand for labels in blocks of rows. DuckDB's `hash` cannot serve: it collides on ordinary text."""
+"""Whole numbers that stand for labels in blocks of rows.
+
+DuckDB's `hash` collides on ordinary text, so it is used only once it has been seen to tell all the labels apart.
+"""
+
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from survsql.arrays import Array
+from survsql.arrays import Array, Ints
 from survsql.data.cohort import Cohort
+from survsql.engine.slots import Counter
 
 _WHOLE = ("boolean", "tinyint", "smallint", "integer", "bigint", "utinyint", "usmallint", "uinteger", "ubigint")
+
+
+@dataclass(frozen=True)
+class LabelKeys:
+    """A key that differs for each label of a `code_table`. It spares a join, whose rows come in no fixed order."""
+
+    sql: str  # over the cohort's fields
+    keys: Counter
+    codes: Ints  # in order of key
+
+    @classmethod
+    def of(cls, cohort: Cohort, stem: str, table: str) -> Self | None:
+        """None if the keys would not fit in memory, or if two labels would share one."""
+        names, session = [item.name for item in cohort.labels(stem)], cohort.session
+        fields = f"label AS {names[0]}" if len(names) == 1 else "label.*"
+        # Text that collides seldom does so again when it is shifted by one character.
+        shifted = [f"hash(hash('.' || {name}))" for name in names if cohort.types[name].id == "varchar"]
+        most = session.budget.bytes // 256
+        for parts in ([], shifted) if shifted else ([],):
+            sql = f"(hash({', '.join([*(f'hash({name})' for name in names), *parts])}) >> 11)::DOUBLE"
+            found = session.frame(
+                f"SELECT {sql} AS key, code FROM (SELECT {fields}, code FROM {table}) LIMIT {most + 1}"
+            )
+            if not 0 < found.height <= most:
+                break
+            keys, codes = (column.to_numpy() for column in found.sort("key").get_columns())
+            if np.diff(keys).all():
+                return cls(sql, Counter(keys), codes)
+        return None
+
+    def decoded(self, keys: Array) -> Ints:
+        """The codes of the labels with these keys."""
+        return self.codes.take(self.keys.at_most(keys) - 1)
 
 
 def code_table(cohort: Cohort, stem: str, purpose: str) -> str:

@@ -12,7 +12,7 @@ import pyarrow as pa
 from survsql.arrays import Array, Floats
 from survsql.data.cohort import Cohort
 from survsql.data.doubts import has_fractions
-from survsql.data.label_codes import cluster_key, code_table, label_of, scrambled
+from survsql.data.label_codes import LabelKeys, cluster_key, code_table, label_of, scrambled
 from survsql.data.rules import Tally
 from survsql.engine import progress, tuning
 from survsql.engine.bands import arrange, frequency
@@ -23,6 +23,8 @@ from survsql.engine.parallel import ordered_map, total
 from survsql.engine.risk_sets import RiskSets
 from survsql.engine.session import Session
 from survsql.numerics.sums import column_sums
+
+_CODED = {"stratum": "strata", "cluster": "clusters", "frailty": "groups"}  # families of labels, and their tables
 
 
 class Fingerprint(NamedTuple):
@@ -145,7 +147,11 @@ def load_rows(
     session = cohort.session
     # Columns that are fields as they stand are checked here for nothing, by sums that are needed anyway.
     unchecked = [] if numbered else [j for j, sql in enumerate(columns) if sql in cohort.numbers]
-    select, strata_table = block_query(cohort, columns, extra or {}, [columns[j] for j in unchecked], coded=True)
+    stems = [stem for stem in _CODED if cohort.has(stem) and not (stem == "cluster" and cluster_key(cohort))]
+    tables = {stem: code_table(cohort, stem, _CODED[stem]) for stem in stems}
+    keys = {stem: found for stem, table in tables.items() if (found := LabelKeys.of(cohort, stem, table))}
+    extra = {**(extra or {}), **{stem: found.sql for stem, found in keys.items()}}
+    select, strata_table = block_query(cohort, columns, extra, [columns[j] for j in unchecked], tables)
     progress.report("Reading")
     batches = (b for b in session.batches(select, tuning.block_rows(len(columns))) if b.num_rows)
     store, skipped = new_store(session), False
@@ -160,6 +166,7 @@ def load_rows(
 
     def keep(item: tuple[int, pa.RecordBatch]) -> tuple[dict[str, Stored] | None, Totals]:
         block, totals = _checked_block(item[1], centre, store, unchecked)
+        block |= {stem: found.decoded(block[stem]) for stem, found in keys.items() if stem != "cluster"}
         if numbered:
             block["row"] = item[0] + np.arange(totals.rows)
         return store.keep_block(block) if totals.rows else None, totals
@@ -178,13 +185,12 @@ def block_query(
     columns: Sequence[str],
     extra: Mapping[str, str],
     trusted: Sequence[str] = (),
-    *,
-    coded: bool = False,
+    tables: Mapping[str, str] | None = None,
 ) -> tuple[str, str | None]:
     """The query whose batches `to_block` takes, and the table of strata that it joins. See `Cohort.unfiltered`.
 
-    Frailty groups, and clusters that have no key of their own, are left out unless `coded`. Finding their codes takes
-    a join, which need not keep the rows in order.
+    `tables` has the `code_table` of each family of labels that needs one; by default, only the strata get theirs. It is
+    joined, which need not keep the rows in order, unless `extra` has an array of that name.
     """
     arrays = {name: name for name in ("time", "entry") if cohort.has(name)}
     arrays["weight"] = "weight * sampling_weight" if cohort.has("sampling_weight") else "weight"
@@ -205,12 +211,13 @@ def block_query(
             del arrays["weight"]
     if cohort.has("cluster") and (key := cluster_key(cohort)):
         arrays["cluster"] = key
-    families = {"stratum": "strata"} | ({"cluster": "clusters", "frailty": "groups"} if coded else {})
-    wanted = [stem for stem in families if cohort.has(stem) and stem not in arrays]
-    tables, joined = {stem: code_table(cohort, stem, families[stem]) for stem in wanted}, "checked"
+    if tables is None:
+        tables = {"stratum": code_table(cohort, "stratum", "strata")} if cohort.has("stratum") else {}
+    joined = "checked"
     for stem, table in tables.items():
-        arrays[stem] = f"{table}.code"
-        joined += f" LEFT JOIN {table} ON {label_of(cohort, stem)} = {table}.label"
+        if stem not in arrays:
+            arrays[stem] = f"{table}.code"
+            joined += f" LEFT JOIN {table} ON {label_of(cohort, stem)} = {table}.label"
     listed = ",\n    ".join(f'{sql} AS "{name}"' for name, sql in arrays.items())
     return cohort.unfiltered(f"SELECT {listed}\nFROM {joined}", trusted), tables.get("stratum")
 

@@ -73,6 +73,14 @@ def test_the_scale_of_sampling_weights_changes_nothing(model, separated):
         assert_same(quietly(model, rows, sampling_weights=f"w * {scale}"), plain)
 
 
+def test_a_censored_row_with_no_risk_changes_nothing():
+    rows = cohort(4, 300)
+    extra = pl.concat([rows, rows.head(1).with_columns(x=-9_999_999.0, e=pl.col("e") * 0)])
+    fits = [MODELS["cox"](each) for each in (extra, rows)]
+    assert_same(*fits)
+    assert_allclose(*(fit.survival(rows.head(3), times=1).pl().to_numpy() for fit in fits), rtol=1e-6)
+
+
 @pytest.mark.parametrize(("step", "band_slots"), [(40, 40_000), (1e5, 40_000), (1e5, 32)])
 def test_covariates_and_offsets_may_differ_by_thousands_between_strata(step, band_slots, monkeypatch, tmp_path):
     monkeypatch.setattr(tuning, "BAND_SLOTS", band_slots)

@@ -6,6 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import survsql as ss
+from survsql.data.label_codes import LabelKeys
+from survsql.engine import tuning
 
 
 def wards(n_wards=300):
@@ -38,6 +40,22 @@ def test_a_robust_variance_sums_the_influence_of_each_label(any_blocks):
     fit = ss.cox(rows, "t", "e", "x", cluster="name")
     influence = fit.residuals("dfbeta", keys="name").pl().group_by("name").sum()["x"].to_numpy()
     assert_allclose(fit.covariance, [[influence @ influence]], rtol=1e-9)
+
+
+@pytest.mark.parametrize("option", ["cluster", "strata"])
+def test_the_same_call_gives_the_same_digits(option, tmp_path, monkeypatch):
+    monkeypatch.setattr(tuning, "MOST_CELLS", 0)
+    wards(7000).write_parquet(path := tmp_path / "wards.parquet", row_group_size=2048)
+    con = ss.connect(threads=4)
+    fits = [ss.cox(path, "t", "e", "x", connection=con, **{option: "name"}) for _ in range(4)]
+    assert len({fit.table.select("coef", "std_err").row(0) for fit in fits}) == 1
+
+
+def test_labels_too_many_for_memory_are_joined(monkeypatch):
+    rows = wards()
+    expected = ss.cox(rows, "t", "e", "x", strata="site", cluster="ward").covariance
+    monkeypatch.setattr(LabelKeys, "of", lambda *given: None)
+    assert_allclose(ss.cox(rows, "t", "e", "x", strata="site", cluster="name").covariance, expected, rtol=1e-9)
 
 
 def test_thousands_of_frailty_groups_with_text_labels():

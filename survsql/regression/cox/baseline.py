@@ -26,11 +26,10 @@ from survsql.engine.blocks import Block, Store, Stored, concatenate, take
 from survsql.engine.risk_sets import RiskSums
 from survsql.errors import DataError
 from survsql.numerics.sums import RunningTotal, sum_by_index
-from survsql.regression.cox.likelihood import Hazards, Predictor
+from survsql.regression.cox.likelihood import FAR_LOG_RISK, Hazards, PartialLikelihood, Predictor
 
 FORMS = ("exponential", "product")
 _ALL_FAIL = 1e-10  # a share of the risk set this small is rounding error: nobody survives
-_FAR = 100.0  # in log risk: a stratum this far from the means keeps its own `level`
 
 
 @dataclass(frozen=True)
@@ -128,8 +127,12 @@ def estimate_baseline(
     session, strata = rows.cohort.session, Strata.of(rows)
     end = rows.blocks.sum(partial(_last_times, n_strata=1 if strata is None else len(strata))).times
     origin = means - rows.centre
-    predictor, scratch = Predictor(beta, float(origin @ beta) + mean_offset), new_store(session)
-    levels = np.zeros(len(end))
+    predictor, scratch = (
+        PartialLikelihood(rows.risk_sets, ties, origin, mean_offset).predictor(beta),
+        new_store(session),
+    )
+    common = predictor.shift - float(origin @ beta)
+    levels = np.full(len(end), common)
 
     def steps(sums: RiskSums) -> dict[str, Stored]:
         hazards = Hazards(sums, ties)
@@ -141,8 +144,8 @@ def estimate_baseline(
             found["product"] = _product_steps(sums, predictor, all_fail[sums.index])
         if sums.band.displacement is not None:
             moved = sums.band.displacement[:][np.searchsorted(sums.slots.starts, np.arange(len(variance)), "right") - 1]
-            log_risk = moved @ np.append(beta, 1.0)
-            levels[sums.slots.stratum] = level = np.where(np.abs(log_risk) > _FAR, log_risk, 0.0)
+            log_risk = common + moved @ np.append(beta, 1.0)
+            levels[sums.slots.stratum] = level = np.where(np.abs(log_risk) > FAR_LOG_RISK, log_risk, 0.0)
             found = _moved_back(found, moved[:, :-1], np.exp(level - log_risk))
         return scratch.keep_block(found)
 

@@ -18,6 +18,8 @@ from survsql.numerics.linear import independent_columns
 from survsql.numerics.newton import Evaluation, Guide, Maximum, maximise
 from survsql.numerics.sums import column_sums, cross_product, times_vector
 
+FAR_LOG_RISK = 100.0  # sums of squared risks must stay within floating point's range
+
 
 class Hazards:
     """What one band's risk sums imply, by slot. Those who fail at a slot get its increment less `spared`."""
@@ -133,8 +135,9 @@ class PartialLikelihood:
     observed: tuple[Floats, float, float] | None = field(default=None, kw_only=True)  # `_observed`, if known
 
     def predictor(self, beta: Floats, columns: Bools | None = None) -> Predictor:
-        """The log risk at these coefficients, zero for the average row."""
-        return Predictor(beta, float(self.mean @ beta), columns, self.mean_offset)
+        """The log risk at these coefficients, zero for the average row unless outliers put that out of range."""
+        x, _, weight = self._observed
+        return Predictor(beta, usable_shift(beta, self.mean, x / weight), columns, self.mean_offset)
 
     def loglik(self, beta: Floats) -> float:
         """The log-likelihood alone, at a fraction of the cost of `evaluate`."""
@@ -233,6 +236,11 @@ class PartialLikelihood:
             full.score[chosen], diagonal[chosen] = observed[chosen] - expected, np.diag(squares)
             full.information[np.ix_(chosen, chosen)] = (information + information.T) / 2
         return full, diagonal, weight
+
+
+def usable_shift(beta: Floats, mean: Floats, event_mean: Floats) -> float:
+    """x'b at the mean of the rows or, if an outlier has dragged that far from the risk sets, at that of the events."""
+    return float((mean if abs((event_mean - mean) @ beta) <= FAR_LOG_RISK else event_mean) @ beta)
 
 
 def expected_events(block: Block, log_risk: Floats, exposure: Exposure, spared: Floats) -> Floats:
