@@ -7,6 +7,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import polars as pl
 
+from survsql.data.pickling import packed, unpacked
 from survsql.data.rules import Tally
 from survsql.errors import count_of
 
@@ -94,6 +95,12 @@ class Result:
         body = row(frame.columns, "th") + "".join(row(cells, "td") for cells in _cells(frame, _ROWS_SHOWN))
         notes = "<br>".join(map(html.escape, self._notes()))
         return f"<div><p><b>{title}</b><br>{''.join(counts)}</p><table>{body}</table><p>{notes}</p></div>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return packed(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(unpacked(state))
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> Any:
         return self.table.to_arrow().__arrow_c_stream__(requested_schema)

@@ -31,6 +31,10 @@ class LastingSession(Session):
         self._attached.append(relation)
         return f"({relation.sql_query()})"
 
+    def as_the_user_sees(self, table: str) -> str:
+        """The table as it is: a lasting query is run later, under the user's own settings."""
+        return table
+
     def lasting(self, sql: str) -> DuckDBPyRelation:
         """A query that is run whenever it is read. It must not use a table from `store`."""
         if not self._attached:

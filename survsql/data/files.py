@@ -144,7 +144,7 @@ def _text_table(session: Session, paths: Sequence[str], root: str, options: Read
     parts = [Part(layout, tuple(run), pairs) for (layout, pairs), run in itertools.groupby(paths, shape)]
     parts = [part if part.layout.suits_duckdb else copied(part) for part in parts]
     # On a cursor of its own, so that a refusal cannot fail the user's transaction.
-    with Session(session.connection.cursor()) as trial:
+    with Session(session.cursor()) as trial:
         try:
             return TextTable(tuple(parts), options).surveyed(trial)
         except duckdb.InvalidInputException:

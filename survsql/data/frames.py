@@ -16,12 +16,15 @@ import polars as pl
 import pyarrow as pa
 
 from survsql.data import exact_values
+from survsql.data.column_meanings import enum_type
 from survsql.data.exact_values import Levels, Unreadable
 from survsql.data.fields import Table
-from survsql.data.quoting import identifier, literal
+from survsql.data.quoting import identifier
 from survsql.engine.budget import Budget
-from survsql.engine.session import Session
+from survsql.engine.session import BATCH_ROWS, Session
 from survsql.engine.spool import Spool
+
+_MOST_CELLS_AT_ONCE = 10**6  # up to here, converting plain columns costs less than finding out which are used
 
 
 @dataclass
@@ -38,6 +41,7 @@ class Prepared:
     zones: dict[str, str] = field(default_factory=dict)
     problems: dict[str, str] = field(default_factory=dict)
     unreadable: set[str] = field(default_factory=set)
+    converted: dict[int, Any] = field(default_factory=dict)  # by place; None for a column that cannot be read
 
     def table(self, session: Session) -> Table:
         """SQL to put after FROM, valid while `session` lasts."""
@@ -66,21 +70,21 @@ class Frame:
         """The columns' names, made to differ by more than case."""
         return distinct_names(self.names)
 
-    def prepared(self, wanted: Collection[int]) -> Prepared:
-        """The frame with the columns at these places converted."""
-        found = Prepared(self.data, self.names)
-        columns = {}
-        for place in self.waiting:
-            name, columns[place] = self.sql_names[place], None
+    def prepared(self, wanted: Collection[int], earlier: Prepared | None = None) -> Prepared:
+        """The frame with the columns at these places converted, besides those that were `earlier`."""
+        found = earlier or Prepared(None, self.names)
+        found.data = self.data
+        for place in set(wanted).difference(found.converted):
             try:
-                columns[place] = self._converted(place, name, found) if place in wanted else None
+                found.converted[place] = self._converted(place, self.sql_names[place], found)
             except Unreadable as error:
-                found.refuse(name, error)
+                found.converted[place] = None
+                found.refuse(self.sql_names[place], error)
         for name in (name for name, count in Counter(self.names).items() if count > 1):
             first, *others = (self._column(place) for place, other in enumerate(self.names) if other == name)
             if not all(first.equals(other) for other in others):
                 found.problems[name] = "is there more than once, with different values. Rename or drop the others."
-        self._assemble(columns, found)
+        self._assemble(dict.fromkeys(self.waiting) | found.converted, found)
         return found
 
     def _column(self, place: int) -> Any:
@@ -96,15 +100,24 @@ class Frame:
 
 
 class PandasFrame(Frame):
-    """DuckDB would take an object column's type from a sample, and keeps only categories that are text."""
+    """DuckDB reads a frame of plain columns in place. Any other goes to it as an Arrow table.
+
+    DuckDB would take an object column's type from a sample, and keep only categories that are text. Beside an
+    Arrow-backed column it would keep none.
+    """
 
     def __init__(self, data: Any) -> None:
         self._dtypes = list(data.dtypes)
-        waiting = [place for place, dtype in enumerate(self._dtypes) if not self._suits_duckdb(data, place, dtype)]
-        super().__init__(data, list(map(str, data.columns)), waiting)
+        odd = {place for place, dtype in enumerate(self._dtypes) if not self._is_plain(data, place, dtype)}
+        self._is_in_place = not odd
+        if odd and data.size > _MOST_CELLS_AT_ONCE:
+            odd.update(range(len(self._dtypes)))
+        elif odd:
+            odd.update(place for place, dtype in enumerate(self._dtypes) if dtype == np.dtype(object))
+        super().__init__(data, list(map(str, data.columns)), odd)
 
     @staticmethod
-    def _suits_duckdb(data: Any, place: int, dtype: Any) -> bool:
+    def _is_plain(data: Any, place: int, dtype: Any) -> bool:
         import pandas as pd
 
         if isinstance(dtype, np.dtype):
@@ -113,10 +126,12 @@ class PandasFrame(Frame):
             return dtype.kind in "biufmM" and dtype.isnative and dtype.itemsize <= 8
         if isinstance(dtype, pd.CategoricalDtype):
             return len(dtype.categories) > 0 and dtype.categories.inferred_type == "string"
-        if isinstance(dtype, pd.ArrowDtype):
-            return exact_values.is_readable(dtype.pyarrow_dtype) and not pa.types.is_dictionary(dtype.pyarrow_dtype)
         is_nullable = dtype.name.startswith(("Int", "UInt", "Float", "boolean"))
         return is_nullable or isinstance(dtype, pd.StringDtype | pd.DatetimeTZDtype)
+
+    def prepared(self, wanted: Collection[int], earlier: Prepared | None = None) -> Prepared:
+        at_once = () if self._is_in_place else set(range(len(self.names))) - self.waiting
+        return super().prepared({*wanted, *at_once}, earlier)
 
     def _column(self, place: int) -> Any:
         return self.data.iloc[:, place]
@@ -125,37 +140,38 @@ class PandasFrame(Frame):
         import pandas as pd
 
         column = self._column(place)
-        if column.dtype == object and pd.api.types.infer_dtype(column.dropna()) in ("interval", "period"):
+        if column.dtype == object and pd.api.types.infer_dtype(column) in ("interval", "period"):
             column = pd.Series(pd.array(column.to_numpy()))
-        if isinstance(column.dtype, pd.PeriodDtype) and column.dtype.name == "period[D]":
-            array = pa.array(column.dt.start_time).cast(pa.date32())
-        elif isinstance(column.dtype, pd.CategoricalDtype | pd.IntervalDtype | pd.PeriodDtype):
+        dtype = column.dtype
+        if dtype.name == "period[D]":
+            return pa.array(column.dt.start_time).cast(pa.date32())
+        if isinstance(dtype, pd.CategoricalDtype | pd.IntervalDtype | pd.PeriodDtype):
             factor = pd.Categorical(column)
             categories = factor.categories
             levels = exact_values.levels_of(list(categories.to_numpy() if categories.dtype == "f4" else categories))
-            if levels.value_type:
-                found.value_types[name] = levels.value_type
+            found.add_levels(name, levels)
             if zone := _zone_name(categories.dtype):
                 found.zones[name] = zone
-            return factor.rename_categories(levels.names) if levels.names else None
-        elif isinstance(column.dtype, pd.ArrowDtype):
-            array = _arrow_column(pa.chunked_array(pa.array(column)), name, found)
+            codes = pa.array(factor.codes, mask=factor.codes < 0)
+            return pa.DictionaryArray.from_arrays(codes, pa.array(levels.names, pa.string())) if levels.names else None
+        if isinstance(dtype, pd.ArrowDtype) or (dtype != np.dtype(object) and self._is_plain(self.data, place, dtype)):
+            array = pa.array(column)
+            array = _arrow_column(
+                array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array]), name, found
+            )
         else:
             array = exact_values.from_objects(np.where(column.isna(), None, column.astype(object)).tolist())
         found.zones |= exact_values.zones_of(pa.schema({name: array.type}))
-        return pd.arrays.ArrowExtensionArray(array)
+        return array.cast(pa.timestamp("us", array.type.tz), safe=False) if name in found.zones else array
 
     def _assemble(self, columns: Mapping[int, Any], found: Prepared) -> None:
-        import pandas as pd
-
-        for place, dtype in enumerate(self._dtypes):
-            if zone := _zone_name(dtype):
-                found.zones[self.sql_names[place]] = zone
-        if columns:
-            found.data = self.data.copy(deep=False)
-            nulls = pd.arrays.ArrowExtensionArray(pa.nulls(len(self.data), pa.bool_()))
-            for place, column in columns.items():
-                found.data.isetitem(place, nulls if column is None else column)
+        if self._is_in_place:
+            zones = ((place, _zone_name(dtype)) for place, dtype in enumerate(self._dtypes))
+            found.zones |= {self.sql_names[place]: zone for place, zone in zones if zone}
+            return
+        nulls = pa.nulls(len(self.data), pa.bool_())
+        table = pa.table([nulls if columns[i] is None else columns[i] for i in range(len(self.names))], self.sql_names)
+        found.data = pa.Table.from_batches(table.to_batches(BATCH_ROWS), table.schema)
 
 
 class PolarsFrame(Frame):
@@ -277,11 +293,6 @@ def with_enums(table: str, enums: Mapping[str, Sequence[str]]) -> str:
     return f"(SELECT * REPLACE ({', '.join(casts)}) FROM {table})" if casts else table
 
 
-def enum_type(levels: Sequence[str]) -> str:
-    """The SQL type of a factor with these levels."""
-    return f"ENUM({', '.join(map(literal, levels))})"
-
-
 def distinct_names(names: Sequence[str]) -> list[str]:
     """Names as DuckDB makes them: one that repeats an earlier one, in any case, gets a number."""
     repeats: dict[bytes, int] = {}
@@ -306,5 +317,5 @@ def _arrow_column(column: pa.ChunkedArray, name: str, found: Prepared) -> pa.Arr
 
 def _zone_name(dtype: Any) -> str | None:
     """The time zone of a pandas type, as Arrow names it."""
-    zone = getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None)
+    zone = getattr(dtype, "tz", None)
     return None if zone is None else str(pa.timestamp("us", zone).tz)

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING
 from duckdb import sqltype
 from duckdb.sqltypes import DuckDBPyType
 
+from survsql.data.column_meanings import wall_clock
 from survsql.data.fields import Columns, Field
+from survsql.data.files import Files
 from survsql.data.frames import Frame, Prepared
 from survsql.data.quoting import identifier
 from survsql.engine.session import Session
@@ -38,16 +40,17 @@ class SourceColumns(Columns):
     @property
     def zones(self) -> Mapping[str, str]:
         """The time zone of each timestamp column that has its own: a name such as 'Europe/Berlin', or '+02:00'."""
-        return {**self._source.zones, **getattr(self._source.data, "zones", {}), **self._prepared.zones}
+        return {**self._source.zones, **self._learned.zones}
 
     @property
     def value_types(self) -> Mapping[str, str]:
         """The SQL type of the values of each ENUM column whose categories are not text."""
-        return {
-            **self._source.value_types,
-            **getattr(self._source.data, "value_types", {}),
-            **self._prepared.value_types,
-        }
+        return {**self._source.value_types, **self._learned.value_types}
+
+    @property
+    def _learned(self) -> Files | Prepared:
+        """What opening the source has shown."""
+        return self._source.data if isinstance(self._source.data, Files) else self._prepared
 
     def zone_of(self, text: str) -> str | None:
         """The zone of a column, or the one zone of the zoned columns that an expression names."""
@@ -87,16 +90,17 @@ class SourceColumns(Columns):
         sql = f"({field.text}\n)"
         for name in categories:
             value = f"{identifier(name)}::VARCHAR::{value_types[name]}"
+            value = wall_clock(value, self.zones[name]) if name in self.zones else value
             sql = f"list_transform([{value}], lambda {identifier(name)}: {sql})[1]"
         try:
-            return super().compile(replace(field, sql=sql))
+            return super().compile(replace(field, text=sql))
         except DataError:
             return super().compile(field)  # its error quotes only what the user wrote
 
     def _bind(self, session: Session) -> None:
         source = self._source
         if self._frame is not None:
-            self._prepared = self._frame.prepared(self._wanted)
+            self._prepared = self._frame.prepared(self._wanted, self._prepared if self._wanted else None)
             source = replace(source, data=self._prepared)
         super().__init__(session, source.table(session))
 

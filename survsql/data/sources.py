@@ -24,6 +24,8 @@ from survsql.engine.session import Session
 from survsql.engine.spool import Spool
 from survsql.errors import DataError
 
+_HOME = "_con"  # the private attribute in which a DuckDB relation keeps its connection
+
 
 @dataclass(frozen=True)
 class Source:
@@ -54,7 +56,7 @@ class Source:
     def table(self, session: Session) -> str:
         """SQL to put after FROM, valid while `session` lasts."""
         if isinstance(self.data, str):
-            return _named_table(self.data)
+            return session.as_the_user_sees(_named_table(self.data))
         if isinstance(self.data, Frame):
             return self.data.prepared(self.data.waiting).table(session)
         if isinstance(self.data, files.Files | Prepared | Copy | LeftBehind):
@@ -63,12 +65,12 @@ class Source:
         names = schema.names if isinstance(schema, pa.Schema) else []
         return Table(with_enums(session.attach("source", self.data), self.enums), names)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A pickle has the paths of files, or else a copy of the used columns. It never has the connection."""
+    def detached(self) -> "Source":
+        """The source as a pickle holds it: the paths of files or a copy of the used columns, and no connection."""
         if isinstance(self.data, files.Files | Copy | LeftBehind):
-            return type(self), (self.data, None, self.copies, {}, self.value_types, self.zones)
+            return replace(self, connection=None)
         if self.on_spark:
-            return Source, (LeftBehind("they are on Spark"),)
+            return Source(LeftBehind("they are on Spark"))
         used = self.used | {self.copies} if self.copies else set(self.used)
         is_in_memory = isinstance(self.data, Frame) and not isinstance(self.data.data, pl.LazyFrame)
         try:
@@ -77,11 +79,14 @@ class Source:
                 found = [name for name in used if columns.find(name) is not None]
                 copy = copy_of(session, columns.table, found, any_size=is_in_memory)
         except DataError as error:
-            return Source, (LeftBehind(f"they could no longer be read ({error})"),)
-        traits = (
-            {name: known[name] for name in found if name in known} for known in (columns.value_types, columns.zones)
-        )
-        return Source, (copy, None, self.copies, {}, *traits)
+            return Source(LeftBehind(f"they could no longer be read ({error})"))
+        value_types = {name: kind for name, kind in columns.value_types.items() if name in found}
+        zones = {name: zone for name, zone in columns.zones.items() if name in found}
+        return Source(copy, copies=self.copies, value_types=value_types, zones=zones)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        kept = self.detached()
+        return type(kept), (kept.data, None, kept.copies, {}, kept.value_types, kept.zones)
 
 
 def as_source(data: Any, connection: DuckDBPyConnection | None = None) -> Source:
@@ -137,8 +142,8 @@ def _spooled(data: Any, connection: DuckDBPyConnection | None) -> Source:
             f"A {type(data).__name__} is not a source. Give a path, a table name, a DuckDB relation, "
             "a Polars, pandas or Spark frame, or Arrow data."
         )
-    reader = pa.RecordBatchReader.from_stream(data)
     with Session(connection) as session:
+        reader = pa.RecordBatchReader.from_stream(data)
         prepared = spooled(reader.schema, reader, session.budget)
     if isinstance(data, DuckDBPyRelation):  # its ENUMs arrive as unordered dictionaries
         prepared.enums |= ordered_levels(list(itertools.islice(prepared.data, 1)), unordered_too=True)
@@ -150,7 +155,7 @@ def _connection_of(relation: DuckDBPyRelation, given: DuckDBPyConnection | None)
 
     DuckDB has no public way to ask for it. Should the private one go, nothing is copied unless the user asks.
     """
-    home = getattr(relation, "_con", None)
+    home = getattr(relation, _HOME, None)
     if not isinstance(home, DuckDBPyConnection) and given is None:
         raise DataError(
             f"DuckDB {duckdb.__version__} does not tell which connection a relation belongs to. Pass a `connection`, "

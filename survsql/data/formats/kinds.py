@@ -26,7 +26,7 @@ _NOT_READ = (
     (rb"Rar!\x1a", ".rar", "a RAR archive", _UNPACK),
     (rb".{257}ustar", ".tar .tgz .tar.gz", "a tar archive", _UNPACK),
     (rb"SQLite format 3\0", ".sqlite .sqlite3", "a SQLite database", _ATTACH),
-    (rb".{8}DUCK.\0\0\0", ".duckdb", "a DuckDB database", _ATTACH),
+    (rb".{8}DUCK..\0\0", ".duckdb", "a DuckDB database", _ATTACH),
     (rb".{4}Standard (Jet|ACE) DB", ".mdb .accdb", "an Access database", _EXPORT),
     (rb"MATLAB \d\.\d MAT", ".mat", "a MATLAB file", _EXPORT),
     (rb"\x89HDF", ".h5 .hdf5 .hdf", "an HDF5 file", _EXPORT),

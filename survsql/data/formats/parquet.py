@@ -7,11 +7,11 @@ from collections.abc import Mapping, Sequence
 import polars as pl
 import pyarrow as pa
 
+from survsql.data.column_meanings import enum_type
 from survsql.data.exact_values import Levels, as_ordered, dictionary_levels, levels_of, zones_of
 from survsql.data.fields import Table
 from survsql.data.formats.partitions import beyond, constants, partition_types, partitions
 from survsql.data.formats.text_table import union
-from survsql.data.frames import enum_type
 from survsql.data.quoting import identifier, literal
 from survsql.errors import DataError
 
