@@ -3,6 +3,8 @@ BIN := .venv/bin
 
 # Where the shared folder is present, a test may not be skipped for want of its printed results.
 PYTEST := -m pytest -q $(if $(wildcard ../shared),--require-reference)
+# Neighbouring tests stay in one process, so the fits that they share are made once.
+PARALLEL := -n auto --dist worksteal
 
 .PHONY: demo test test-lowest test-spark test-spark-connect test-slow faults lint wheel-check bench
 
@@ -10,10 +12,10 @@ demo: .venv/.demo
 	$(BIN)/python examples/demo.py build/demo
 
 test: .venv/.dev
-	$(BIN)/python $(PYTEST) -n auto
+	$(BIN)/python $(PYTEST) $(PARALLEL)
 
 test-lowest: .venv-lowest/.ready
-	.venv-lowest/bin/python $(PYTEST) -n auto
+	.venv-lowest/bin/python $(PYTEST) $(PARALLEL)
 
 test-spark: .venv/.spark
 	$(BIN)/python $(PYTEST) -m spark tests/spark
