@@ -12,7 +12,9 @@ from typing import Any
 from duckdb import DuckDBPyConnection
 
 from survsql.data.cohort import Cohort, Study
+from survsql.data.column_meanings import wall_clock
 from survsql.data.fields import Field, Labels, is_text, label_fields
+from survsql.data.formats.calendars import date_advice
 from survsql.data.quoting import literal
 from survsql.data.rules import Rule
 from survsql.errors import DataError
@@ -55,9 +57,11 @@ def dated_cohort(
                 sql = f"CASE WHEN regexp_matches({sql}::VARCHAR, '^ *[0-9]{{4}}') THEN {sql}::VARCHAR END"
             elif not kind.id.startswith(("date", "timestamp")):
                 raise DataError(
-                    f"{item.described} has the type {kind}, which is not a date. "
-                    "Make one with an expression such as make_date(year, month, 15)."
+                    f"{item.described} has the type {kind}, which is not a date. {date_advice(item.text, kind)}"
                 )
+            elif "zone" in kind.id or "tz" in kind.id:
+                zone = cohort.columns.zones.get(cohort.columns.find(item.text) or "")
+                sql = f"{sql}::TIMESTAMPTZ" if zone is None else wall_clock(sql, zone)
             cohort.add(Field(f"{name}_on", item.text, "label", f"TRY_CAST({sql} AS DATE)", name in optional))
         yield cohort
 
