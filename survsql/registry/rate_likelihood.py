@@ -49,35 +49,57 @@ def block_evaluation(block: Block, shift: Floats, parameters: Floats) -> Evaluat
 
 
 class RateLikelihood:
-    """A cohort's cells, for fitting. The parameters are the intercept, then the design's columns."""
+    """A cohort's cells, for fitting. The parameters are any intercept, then the design's columns."""
 
-    def __init__(self, rows: ModelRows) -> None:
-        self._rows = rows
+    def __init__(self, rows: ModelRows, intercept: bool) -> None:
+        self._rows, self._intercept = rows, intercept
         self.totals: Totals = rows.blocks.sum(block_totals)
 
     def evaluate(self, parameters: Floats) -> Evaluation:
         """The log-likelihood and its derivatives."""
-        return self._evaluate(self._rows.centre, parameters)
+        if self._intercept:
+            return self._evaluate(self._rows.centre, parameters)
+        loglik, score, information = self._evaluate(self._rows.centre, np.append(0, parameters))[:3]
+        return Evaluation(loglik, score[1:], information[1:, 1:])
 
     def maximise(self, start: Floats | None = None, free: Bools | None = None) -> Maximum:
         """Fit the `free` parameters, less any that are aliased; the others stay at `start`."""
         totals, centre = self.totals, self._rows.centre
         size = len(centre) + 1
+        log_rate = np.log(max(totals.events - totals.expected, totals.events / 10) / totals.person_years)
+        if not self._intercept:
+            return self._without_intercept(log_rate, start, free)
         free = independent_columns(totals.products) & (np.ones(size, bool) if free is None else free)
         if start is None:
             start = np.zeros(size)
-            start[0] = np.log(max(totals.events - totals.expected, totals.events / 10) / totals.person_years)
+            start[0] = log_rate
         spread = np.sqrt(np.diag(totals.products) / totals.products[0, 0])
         if not free[0]:
-            return maximise(self.evaluate, start, free=free, scale=np.hypot(spread, [0, *centre]))
+            return maximise(
+                self.evaluate, start, free=free, weight=self.totals.events, scale=np.hypot(spread, [0, *centre])
+            )
         # A column far from zero, such as a calendar year, is nearly the intercept again: the search centres it.
         moved = np.where(np.abs(centre) > _FAR * spread[1:], centre, 0)
         back = np.eye(size)
         back[0, 1:] = -moved
         centred = np.array([start[0] + moved @ start[1:], *start[1:]])
-        found = maximise(partial(self._evaluate, centre - moved), centred, free=free, scale=spread)
+        found = maximise(
+            partial(self._evaluate, centre - moved), centred, free=free, weight=self.totals.events, scale=spread
+        )
         covariance, infinite = back @ found.covariance @ back.T, np.abs(back) @ found.infinite > 0
         return replace(found, estimate=back @ found.estimate, covariance=covariance, infinite=infinite)
+
+    def _without_intercept(self, log_rate: float, start: Floats | None, free: Bools | None) -> Maximum:
+        """The search starts from the coefficients that come nearest to giving every row the overall rate."""
+        uncentring = np.eye(len(self._rows.centre) + 1)
+        uncentring[1:, 0] = self._rows.centre
+        moments = uncentring @ self.totals.products @ uncentring.T / self.totals.products[0, 0]
+        means, products = moments[0, 1:], moments[1:, 1:]
+        free = independent_columns(products) & (True if free is None else free)
+        if start is None:
+            start = np.zeros(len(means))
+            start[free] = np.linalg.solve(products[np.ix_(free, free)], log_rate * means[free])
+        return maximise(self.evaluate, start, free=free, weight=self.totals.events, scale=np.sqrt(np.diag(products)))
 
     def _evaluate(self, shift: Floats, parameters: Floats) -> Evaluation:
         found: Evaluation = self._rows.blocks.sum(partial(_quietly, shift=shift, parameters=parameters))

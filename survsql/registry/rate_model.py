@@ -41,6 +41,7 @@ def poisson(
         Columns or expressions. To model the SMR itself, give the expected events as `person_years`.
     formula, conf_level, connection
         As for `cox`. The model has an `Intercept`, whose ratio is the rate when every column is zero.
+        With `- 1` it has none, and the first factor's ratios are the rates of its levels.
     expected
         The events expected at the population's rates. The mean count is then expected + person-years x exp(x'b), and
         the ratios are of excess hazards.
@@ -58,11 +59,13 @@ def poisson(
         rules.append(Rule("expected < 0", f"{fields[-1].described} is negative", "Correct those rows.", "raw_expected"))
     study = Study.of(without_margins(source), fields, connection=connection, rules=rules)
     with study.open() as cohort:
-        design = Design.read(cohort, formula)
+        design = Design.read(cohort, formula, intercept="optional")
         cohort.collapse()
         design = design.learned(cohort)
+        if not (design.intercept or design.columns):
+            raise DataError(f"The formula {formula!r} leaves nothing to fit. Remove `- 1` or `0 +`, or add a term.")
         rows = _cells(cohort, design)
-        likelihood = RateLikelihood(rows)
+        likelihood = RateLikelihood(rows, design.intercept)
         if not likelihood.totals.events:
             raise DataError(f"There are no events in {count_of(rows.tally.n, 'row')}. Check n_event {n_event!r}.")
         maximum = likelihood.maximise()
@@ -107,11 +110,11 @@ class PoissonFit(Inference):
 
     @property
     def _names(self) -> list[str]:
-        return ["Intercept", *self._design.names]
+        return ["Intercept"] * self._design.intercept + self._design.names
 
     @property
     def _design_parameters(self) -> Sequence[int]:
-        return range(1, 1 + len(self._design.columns))
+        return range(self._design.intercept, len(self._names))
 
     @contextmanager
     def _likelihood(self) -> Iterator[RateLikelihood]:
@@ -119,7 +122,7 @@ class PoissonFit(Inference):
             cohort.collapse()
             rows = _cells(cohort, self._design)
             self._check_unchanged(rows)
-            yield RateLikelihood(rows)
+            yield RateLikelihood(rows, self._design.intercept)
 
     @property
     def _remedy(self) -> str:

@@ -195,3 +195,13 @@ def test_a_level_with_no_excess_is_infinite(events, expected, status):
 def test_impossible_cells(events, years):
     with pytest.raises(ss.DataError, match=r"not a count|no person-years|negative|no events"):
         ss.registry.poisson(simulated(), f"{events} + 0 * z", f"{years} + 0 * z", "x")
+
+
+def test_poisson_without_an_intercept_gives_each_levels_rate():
+    cells = pl.DataFrame({"d": [4, 6, 9, 3], "years": [1e4, 3e4, 2e4, 4e4], "site": ["a", "a", "b", "b"]})
+    fit = ss.registry.poisson(cells, "d", "years", "site - 1")
+    assert_columns(fit.table, {"term": ["site=a", "site=b"], "rate_ratio": [10 / 4e4, 12 / 6e4]})
+    assert_close(fit.table["std_err"], [10**-0.5, 12**-0.5])
+    assert_close(fit.loglik, ss.registry.poisson(cells, "d", "years", "site").loglik, SAME)
+    assert fit.df_residual == 2
+    assert_close(ss.registry.poisson(cells, "d", "years", "0 + I(0 * d + 2)").table["coef"], np.log(22 / 1e5) / 2)
