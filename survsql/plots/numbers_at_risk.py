@@ -21,7 +21,7 @@ MOST_TIMES = 50
 ROW_POINTS = 14
 _FONT_PER_ROW = 9 / ROW_POINTS
 _DIGIT_WIDTH = 0.64  # as a share of the font's size
-_LOWEST_ROW, _KEPT_FOR_CURVES = 7, 150  # points
+_SMALLEST_FONT, _LOWEST_ROW, _KEPT_FOR_CURVES = 6, 7, 150  # points
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,11 @@ class _Table(Room):
             rows.insert(0, ("Time", "0.4", [f"{time:g}" for time in times]))
         places = (ax.get_xaxis_transform().transform(np.c_[times, times])[:, 0] - ax.bbox.x0) * 72 / ax.figure.dpi
         halves = np.array([[len(text) for text in row] for *_, row in rows]).max(axis=0) * size * _DIGIT_WIDTH / 2
-        shown = _apart(places, halves) if part.times is None else range(len(times))
+        # Counts that would run together are written smaller and, failing that, some are left out.
+        spare = np.min((abs(np.diff(places)) - 2) / (halves[1:] + halves[:-1]), initial=1)
+        scale = min(max(spare, _SMALLEST_FONT / size), 1)
+        halves, size = halves * scale, size * scale
+        shown = _apart(places, halves)
         indent = 10 + np.max(halves - places, initial=0)
 
         def put(text: str, time: float | None, shift: float, row: int, align: str, **style: Any) -> None:
