@@ -30,7 +30,8 @@ WITH _surv_spans AS NOT MATERIALIZED (
         lead(_surv_from, 1, 'infinity'::DOUBLE) OVER _surv_w AS _surv_until,
         last_value(COLUMNS(* EXCLUDE (_surv_id, _surv_from)) IGNORE NULLS) OVER _surv_w
     FROM query_table(measured_)
-    WINDOW _surv_w AS (PARTITION BY _surv_id ORDER BY _surv_from ASC NULLS LAST ROWS UNBOUNDED PRECEDING)
+    WINDOW _surv_w AS (PARTITION BY _surv_id, _surv_exact(_surv_id)
+        ORDER BY _surv_from ASC NULLS LAST ROWS UNBOUNDED PRECEDING)
 ),
 _surv_timeline AS NOT MATERIALIZED (
     FROM _surv_spans
@@ -38,7 +39,7 @@ _surv_timeline AS NOT MATERIALIZED (
         ELSE error('Each measurement needs an id and a time of its own; see id ' || coalesce(_surv_subject::VARCHAR, 'NULL') || '.') END
     UNION ALL BY NAME
     SELECT _surv_id AS _surv_subject, '-infinity'::DOUBLE AS _surv_from, min(_surv_m._surv_from) AS _surv_until
-    FROM query_table(measured_) AS _surv_m GROUP BY _surv_id
+    FROM query_table(measured_) AS _surv_m GROUP BY _surv_id, _surv_exact(_surv_id)
 )
 SELECT * EXCLUDE (_surv_subject, _surv_from, _surv_until) REPLACE (
     CASE WHEN _surv_from > _surv_start THEN _surv_from ELSE _surv_start END AS _surv_start,
@@ -46,6 +47,7 @@ SELECT * EXCLUDE (_surv_subject, _surv_from, _surv_until) REPLACE (
     CASE WHEN _surv_until < _surv_stop THEN 0 ELSE _surv_failed END AS _surv_failed)
 FROM query_table(rows_) LEFT JOIN _surv_timeline
     ON _surv_subject = CASE WHEN _surv_can_cut(_surv_start, _surv_stop, _surv_failed) THEN _surv_id END
+    AND _surv_exact(_surv_subject) IS NOT DISTINCT FROM _surv_exact(_surv_id)
     AND _surv_from < _surv_stop AND _surv_until > _surv_start;
 
 -- A source's rows with their follow-up read and checked, for a DuckDB with no Python.
@@ -56,7 +58,7 @@ FROM (
         _surv_event(_surv_given.c) AS _surv_failed
     FROM (
         SELECT *, {'a': entry_, 'b': time_, 'c': event_} AS _surv_given
-        FROM (SELECT _surv_nan_to_null(COLUMNS(*)) FROM query_table(src))
+        FROM (SELECT _surv_nan_to_null(COLUMNS(*)) FROM _surv_rows(src))
     )
 )
 WHERE CASE
@@ -126,9 +128,9 @@ FROM _surv_split(source, "time", event, breaks, entry, time_decimals, cause, cen
 CREATE OR REPLACE MACRO _surv_merge(src, time_, event_, id_, table_, at_, entry_, lag_, decimals_, cause_, censored_) AS TABLE
 WITH _surv_shared AS (
     SELECT min(column_name) FROM (
-        SELECT lower(column_name) AS column_name FROM (DESCRIBE FROM query_table(src))
-        INTERSECT SELECT lower(column_name) FROM (DESCRIBE FROM query_table(table_))
-        EXCEPT SELECT lower(column_name) FROM (DESCRIBE SELECT id_, at_ FROM query_table(table_))
+        SELECT lower(column_name) AS column_name FROM (DESCRIBE FROM _surv_rows(src))
+        INTERSECT SELECT lower(column_name) FROM (DESCRIBE FROM _surv_rows(table_))
+        EXCEPT SELECT lower(column_name) FROM (DESCRIBE SELECT id_, at_ FROM _surv_rows(table_))
     )
 ),
 _surv_subjects AS NOT MATERIALIZED (
@@ -138,7 +140,7 @@ _surv_subjects AS NOT MATERIALIZED (
 ),
 _surv_measured AS NOT MATERIALIZED (
     SELECT id_ AS _surv_id, _surv_round(_surv_change_time(at_, decimals_) + lag_, decimals_) AS _surv_from, *
-    FROM (SELECT _surv_nan_to_null(COLUMNS(*)) FROM query_table(table_))
+    FROM (SELECT _surv_nan_to_null(COLUMNS(*)) FROM _surv_rows(table_))
 ),
 _surv_merged AS NOT MATERIALIZED (FROM _surv_carry('_surv_subjects', '_surv_measured'))
 FROM _surv_named('_surv_merged', cause_, censored_);
