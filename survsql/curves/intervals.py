@@ -18,7 +18,7 @@ from survsql.errors import DataError, check_choice
 from survsql.numerics.sums import run_starts, running
 from survsql.results import nan_to_null
 
-MOST_ROWS = 5_000_000  # groups times intervals
+MOST_ROWS = 10_000_000  # groups times intervals, or times the times that are asked for
 
 
 def check_positive(name: str, value: object) -> None:
@@ -53,7 +53,7 @@ class Cuts:
         if breaks is None:
             check_positive("width", width)
             return cls(None, width, closed)
-        edges = as_numbers(breaks)
+        edges = as_numbers(breaks, name="breaks")
         if edges.ndim != 1 or len(edges) < 2 or not (edges[0] >= 0 and (edges[1:] > edges[:-1]).all()):
             raise DataError(f"breaks must be two or more increasing times, zero or more; got {breaks!r:.200}.")
         if len(edges) - 1 > limits.INTERVALS:

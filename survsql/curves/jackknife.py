@@ -19,6 +19,7 @@ import pyarrow as pa
 from survsql.arrays import Floats
 from survsql.curves.steps import Piece, Previous, Steps
 from survsql.data.cohort import Cohort
+from survsql.data.exact_sums import exact_sum
 from survsql.engine.spool import Spool
 from survsql.errors import DataError
 from survsql.numerics.sums import RunningTotal
@@ -48,16 +49,16 @@ FROM (
         UNION ALL
         SELECT number, cluster, step_in, weight * a_in, weight FROM {placed}
     )
-    WINDOW so_far AS (PARTITION BY number, cluster ORDER BY step ASC ROWS UNBOUNDED PRECEDING)
+    WINDOW so_far AS (PARTITION BY number, cluster ORDER BY step ASC, da ASC, dy ASC ROWS UNBOUNDED PRECEDING)
 )"""
 
-_ROW_SQUARES = """SELECT sum(square * (a_in + a_out) ** 2) AS variance, if(number = {reference}, variance, 0)
+_ROW_SQUARES = """SELECT {row_squares} AS variance, if(number = {reference}, variance, 0)
 FROM {placed} GROUP BY number ORDER BY number ASC"""
 
-_CLUSTER_SQUARES = """SELECT CASE WHEN count(*) > 1 THEN sum(u * u) END, coalesce(sum(u * u_reference), 0)
+_CLUSTER_SQUARES = """SELECT CASE WHEN count(*) > 1 THEN {squares} END, coalesce({products}, 0)
 FROM (
     SELECT *, sum(u) FILTER (number = {reference}) OVER (PARTITION BY cluster) AS u_reference
-    FROM (SELECT number, cluster, sum(weight * (a_in + a_out)) AS u FROM {placed} GROUP BY ALL)
+    FROM (SELECT number, cluster, {totals} AS u FROM {placed} GROUP BY ALL)
 )
 GROUP BY number ORDER BY number ASC"""
 
@@ -96,7 +97,18 @@ class Jackknife:
     def covariances(self, pieces: Iterable[Piece], reference: int) -> Floats:
         """For steps with any `jump`: each group's final variance, and covariance with the reference (2, groups)."""
         select = _CLUSTER_SQUARES if self._clustered else _ROW_SQUARES
-        return self._session.frame(select.format(placed=self._place(pieces), reference=reference)).to_numpy().T
+        placed = self._place(pieces)
+        a, _ = self._sizes(placed)
+        terms = {"row_squares": "square * (a_in + a_out) ** 2", "squares": "u * u", "products": "u * u_reference"}
+        sums = {name: exact_sum(term, a * a) for name, term in terms.items()}
+        sums["totals"] = exact_sum("weight * (a_in + a_out)", a)
+        return self._session.frame(select.format(placed=placed, reference=reference, **sums)).to_numpy().T
+
+    def _sizes(self, placed: str) -> tuple[float, float]:
+        """Bounds on the sums of |A| and of Y over all the units. Under a frequency below 1, `square` is the larger."""
+        size = "greatest(weight, sqrt(square))"
+        ((a, y),) = self._session.rows(f"SELECT sum({size} * (abs(a_in) + abs(a_out))), sum({size}) FROM {placed}")
+        return a or 0, y or 0
 
     def _place(self, pieces: Iterable[Piece]) -> str:
         """A table of the rows, each with its steps of entry and exit."""
@@ -117,7 +129,9 @@ class Jackknife:
         The last two end at 0. Taken from the end, they carry no rounding error from rows that are long gone.
         """
         changes = (_CLUSTER_CHANGES if self._clustered else _ROW_CHANGES).format(placed=placed)
-        select = f"SELECT sum(aa), sum(ay), sum(yy) FROM ({changes}) WHERE step >= 0 GROUP BY step ORDER BY step DESC"
+        a, y = self._sizes(placed)
+        listed = ", ".join(map(exact_sum, ("aa", "ay", "yy"), (4 * a * a, 4 * a * y, 4 * y * y)))
+        select = f"SELECT {listed} FROM ({changes}) WHERE step >= 0 GROUP BY step ORDER BY step DESC"
         frames, waiting = self._session.frames(select), pl.DataFrame()
         sums, totals = Spool(self._session.budget), [(RunningTotal(), Previous(0.0)) for _ in ("ay", "yy")]
         for index, length in reversed(list(enumerate(steps.spool.lengths))):

@@ -14,6 +14,8 @@ from survsql.errors import DataError, check_choice
 from survsql.numerics.inference import critical_value, normal_p_value
 from survsql.numerics.sums import RunningTotal
 
+MOST_TAUS = 10_000  # each costs a pass over the curves
+MOST_ROBUST_TAUS = 1_000  # each costs a pass over the rows
 CONVENTIONS = ("r", "sas", "hosmer-lemeshow")
 
 
@@ -64,7 +66,9 @@ def _moments(curve: Curve, taus: Floats, reference: int = 0) -> Floats:
 
     The variance is the sum of A^2 d / (n (n - d)), with A the area from each event time to tau, or its robust form.
     """
-    steps = curve._steps
+    steps, most = curve._steps, MOST_ROBUST_TAUS if curve._sample.robust else MOST_TAUS
+    if taus.shape[1] > most:
+        raise DataError(f"There are {taus.shape[1]:,} values of tau; the limit for this curve is {most:,}.")
     last = steps.latest(np.nan_to_num(taus), {"time": 0, "survival": 1, "area": 0}, _with_area(steps))
     mean = last["area"] + last["survival"] * (taus - last["time"])
 

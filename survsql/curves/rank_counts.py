@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from survsql.arrays import Array, Floats, Ints
 from survsql.data.cohort import Cohort
+from survsql.data.exact_sums import weighted_sum
 from survsql.data.groups import run_numbers
 from survsql.engine import progress, tuning
 from survsql.engine.blocks import Block, concatenate, take
@@ -43,7 +44,7 @@ class GroupCounts:
     def read(cls, cohort: Cohort, most_groups: int, causes: str | None = None) -> Self:
         """Count in SQL. With competing risks, `causes` is the table that numbers them."""
         session = cohort.session
-        totals = "SELECT grp, fsum(weight) AS n, max(time) AS last_time FROM cohort GROUP BY grp"
+        totals = f"SELECT grp, {weighted_sum(cohort)} AS n, max(time) AS last_time FROM cohort GROUP BY grp"
         coded = session.store(
             "groups", cohort.query("SELECT *, row_number() OVER (ORDER BY grp ASC) - 1 AS code FROM seen", seen=totals)
         )
@@ -55,7 +56,7 @@ class GroupCounts:
         progress.report("Counting risk sets")
         event, joined = ("event", "") if causes is None else ("number", f" JOIN {causes} USING (cause)")
         query = cohort.query(
-            "FROM _surv_group_moves('numbered') ORDER BY stratum DESC, time DESC",
+            "FROM _surv_group_moves('numbered') ORDER BY stratum DESC, time DESC, grp ASC, event ASC",
             numbered=f"SELECT code::SMALLINT AS grp, stratum, entry, time, {event}::SMALLINT AS event, weight\n"
             f"FROM cohort JOIN {coded} USING (grp){joined}",
         )

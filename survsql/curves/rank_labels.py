@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from survsql.arrays import Floats
+from survsql.data.breaks import as_numbers
 from survsql.errors import DataError
 
 # A number for each group: in sort order, or by label (a tuple of labels where there are several columns).
@@ -41,10 +42,7 @@ def read_scores(groups: pl.DataFrame, scores: Scores | None) -> Floats:
     if isinstance(given, Mapping):
         by_place = {find_group(groups, label): value for label, value in given.items()}
         given = [by_place.get(place) for place in range(groups.height)]
-    try:
-        values = np.array(given, dtype=float)
-    except (TypeError, ValueError):
-        values = np.empty(0)
+    values = as_numbers(given, name="scores")
     if values.shape != (groups.height,) or not np.isfinite(values).all() or not np.ptp(values):
         raise DataError(f"Give one finite score for each group, not all equal; got {scores!r}. {_listed(groups)}")
     return np.asarray(values - values.mean())

@@ -36,7 +36,8 @@ def risk_table(cohort: Cohort, labels: list[pl.DataFrame], rows: str, query: Cal
     if not (weighted or cohort.has("entry")) and (pieces := sorted_exits(cohort, labels, rows, query)) is not None:
         return pieces
     moves = (_EXITS + _ENTRIES * cohort.has("entry")).format(rows, ", weight" if weighted else "")
-    return _by_sorting(cohort.session, query(f"{moves}ORDER BY grp DESC, time DESC, event ASC"), labels)
+    ties = ", weight ASC" if weighted else ""  # weights added in a fixed order give the same digits every time
+    return _by_sorting(cohort.session, query(f"{moves}ORDER BY grp DESC, time DESC, event ASC{ties}"), labels)
 
 
 def _numbered(frames: Iterable[pl.DataFrame], labels: list[pl.DataFrame]) -> Iterator[Block]:

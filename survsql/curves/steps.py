@@ -9,8 +9,9 @@ import polars as pl
 import pyarrow as pa
 
 from survsql.arrays import Array, Bools, Floats, Ints
+from survsql.curves.intervals import check_size
 from survsql.curves.risk_table import risk_table
-from survsql.data.breaks import rounded
+from survsql.data.breaks import as_numbers, rounded
 from survsql.data.cohort import Cohort
 from survsql.data.groups import label_names, spread_labels
 from survsql.engine import progress
@@ -82,7 +83,9 @@ class Steps:
 
     def times(self, given: float | Iterable[float], name: str = "times") -> Floats:
         """Times that the user asks about: checked, sorted, and rounded as the data were."""
-        return read_times(given, self.time_decimals, name)
+        times = read_times(given, self.time_decimals, name)
+        check_size(self.n_groups, len(times))
+        return times
 
     def latest(self, times: Floats, initial: Mapping[str, float], pieces: Iterable[Piece] | None = None) -> Piece:
         """Columns at each group's last step at or before each time (groups, m); `initial` where there is none.
@@ -182,13 +185,9 @@ class Previous:
 
 def read_times(given: float | Iterable[float], time_decimals: int | None, name: str = "times") -> Floats:
     """Times that the user asks about: checked, sorted, without repeats, and rounded as the data were."""
-    try:
-        several = isinstance(given, Iterable) and not isinstance(given, str)
-        times = np.array(list(given) if several else [given], dtype=float).ravel()  # type: ignore[arg-type]
-    except (TypeError, ValueError):
-        times = np.array([np.nan])
+    times = as_numbers(given, name=name).ravel()
     if not len(times) or not (np.isfinite(times) & (times >= 0)).all():
-        raise DataError(f"{name} must be one or more finite numbers, zero or more; got {given!r}.")
+        raise DataError(f"{name} must be one or more finite numbers, zero or more; got {given!r:.200}.")
     return np.unique(rounded(times, time_decimals))
 
 

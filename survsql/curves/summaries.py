@@ -6,11 +6,13 @@ import numpy as np
 import polars as pl
 
 from survsql.arrays import Bools, Floats
+from survsql.curves.intervals import check_size
 from survsql.curves.steps import Piece, Steps
 from survsql.data.breaks import as_numbers
 from survsql.errors import DataError, check_choice
 from survsql.numerics.inference import critical_value
 
+MOST_PROBS = 10_000  # each costs a pass over the curves
 FLAT = 1e-10  # a curve this close to a level is at that level
 METHODS = ("brookmeyer-crowley", "brookmeyer-crowley-closed", "density", "density-adjacent")
 _SLOPE_REACH = 0.05
@@ -18,7 +20,7 @@ _SLOPE_REACH = 0.05
 
 def read_probs(probs: float | Iterable[float]) -> Floats:
     """Probabilities that the user asks about, checked."""
-    given = as_numbers(probs).ravel()
+    given = as_numbers(probs, MOST_PROBS, "probs").ravel()
     if not len(given) or not ((given > 0) & (given <= 1)).all():
         raise DataError(f"probs must be above 0 and at most 1, as in [0.25, 0.5]; got {probs!r}.")
     return given
@@ -36,6 +38,7 @@ def quantiles(
     """Where the curve and its limits fall to 1 - prob. On a stretch flat at that level, its midpoint or its start."""
     check_choice("method", method, METHODS)
     asked = read_probs(probs)
+    check_size(steps.n_groups, len(asked))
 
     def crossings(piece: Piece) -> Iterator[Bools]:
         curves = estimates(piece)

@@ -9,8 +9,10 @@ from duckdb import DuckDBPyConnection
 
 from survsql.arrays import Floats
 from survsql.curves.innermost import Curve, estimate_curve
+from survsql.curves.intervals import check_size
 from survsql.curves.steps import read_times
 from survsql.data.cohort import Cohort, Study
+from survsql.data.exact_sums import weighted_sum
 from survsql.data.fields import Field, Labels, is_numeric, is_text, label_fields
 from survsql.data.groups import label_names, run_numbers, spread_labels
 from survsql.data.quoting import is_nan
@@ -128,6 +130,7 @@ class Turnbull(Result):
         [(3.0, 0.5, 0.5, 0.5), (5.0, None, 0.25, 0.5)]
         """
         asked = read_times(times, self._time_decimals)
+        check_size(len(self._curves), len(asked))
         return self._frame(
             {"time": asked, "survival": np.where(low == high, low, np.nan), "at_least": low, "at_most": high}
             for low, high in (curve.bounds(asked) for curve in self._curves)
@@ -205,7 +208,7 @@ def _counts(cohort: Cohort) -> pl.DataFrame:
     table = cohort.summarise(
         "intervals",
         f"SELECT grp, {since} AS since, CASE WHEN {left_censored} THEN {since} ELSE lower END AS after,\n"
-        "    coalesce(upper, 'infinity'::DOUBLE) AS until, fsum(weight) AS weight\nFROM cohort GROUP BY ALL",
+        f"    coalesce(upper, 'infinity'::DOUBLE) AS until, {weighted_sum(cohort)} AS weight\nFROM cohort GROUP BY ALL",
         ["grp", "since", "after", "until"],
     )
     ((size,),) = cohort.session.rows(f"SELECT count(*) FROM {table}")

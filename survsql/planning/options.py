@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
+from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -39,12 +40,14 @@ def whole(name: str, value: Any) -> int:
 def rows_of(**options: Any) -> list[dict[str, Any]]:
     """The options for each row of a result. Lists go together item by item, and a single number serves every row."""
     listed = {
-        name: list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+        name: list(islice(value, MOST_ROWS + 1))
+        if isinstance(value, Iterable) and not isinstance(value, str)
+        else [value]
         for name, value in options.items()
     }
     lengths = {name: len(values) for name, values in listed.items() if len(values) != 1}
     if len(set(lengths.values())) > 1 or not all(0 < length <= MOST_ROWS for length in lengths.values()):
-        found = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
+        found = ", ".join(f"{name} has {'more' if length > MOST_ROWS else length}" for name, length in lengths.items())
         raise DataError(f"Lists must all have the same number of values, from 1 to {MOST_ROWS:,}; {found}.")
     n = max(lengths.values(), default=1)
     return [{name: values[i % len(values)] for name, values in listed.items()} for i in range(n)]

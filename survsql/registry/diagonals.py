@@ -73,7 +73,7 @@ class Diagonals:
         missing, n_beyond = np.isnan(rate), 0.0
         missing_before, beyond_before = (np.pad(flag.cumsum(axis=1), ((0, 0), (1, 0))) for flag in (missing, beyond))
         walked = f"SELECT diagonal, p.first - s.first, p.last - s.first + 1, n FROM {paths} AS p JOIN {spans} AS s"
-        for batch in session.batches(f"{walked} USING ({keys})"):
+        for batch in session.batches(f"{walked} USING ({keys}) ORDER BY ALL ASC"):
             row, start, stop, n = (column.to_numpy() for column in batch.columns)
             if len(blocked := np.flatnonzero(missing_before[row, stop] > missing_before[row, start])):
                 i, after = row[blocked[0]], start[blocked[0]]
@@ -96,7 +96,10 @@ class Diagonals:
         listed = longest.select("diagonal", "first").to_arrow()
         listed = listed.append_column("route", _slices(cells, longest["item"].to_numpy(), longest["n"].to_numpy()))
         joined = f"{session.attach('routes', listed)} AS r JOIN {spans} USING (diagonal)"
-        return cls(session.store("routes", f"SELECT {keys}, r.first, route FROM {joined}"), n_beyond)
+        return cls(
+            session.store("routes", f"SELECT {keys}, r.first, route FROM {joined} ORDER BY diagonal ASC, r.first ASC"),
+            n_beyond,
+        )
 
 
 def _slices(cells: pa.StructArray, starts: Ints, lengths: Ints) -> pa.ListArray:

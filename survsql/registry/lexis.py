@@ -10,7 +10,9 @@ from typing import Self
 import numpy as np
 
 from survsql.arrays import Floats
+from survsql.data.breaks import as_numbers
 from survsql.data.cohort import Cohort
+from survsql.data.exact_sums import weighted_sum
 from survsql.data.quoting import literal
 from survsql.engine import progress
 from survsql.errors import DataError
@@ -18,6 +20,7 @@ from survsql.registry.dates import YEAR, Period, birthday, observed_days
 
 Breaks = Iterable[float] | None
 MOST_BREAKS = 2_000
+_LONGEST = 400 * YEAR  # days between the earliest date and the latest
 CLOCKS = ("age", "year", "time")
 
 
@@ -72,7 +75,8 @@ class Lexis:
         progress.report("Splitting")
         select = (
             f"SELECT {', '.join(keys)}, {', '.join(f'{sql} AS {clock}' for clock, sql in found.items())},\n"
-            "    sum(weight * (high - low)) AS days, sum(weight * (died AND high = closes)::INTEGER) AS n_event\n"
+            f"    {weighted_sum(cohort, 'high - low', _LONGEST)} AS days,\n"
+            f"    {weighted_sum(cohort, '(died AND high = closes)::INTEGER')} AS n_event\n"
             f"FROM {last} GROUP BY ALL"
         )
         return cohort.summarise("lexis", select, [*keys, *CLOCKS], **steps)
@@ -93,16 +97,11 @@ def _count_of(edges: Floats, test: str, before: int = 0) -> str:
 
 
 def _checked(clock: str, given: Iterable[float]) -> Floats:
-    try:
-        breaks = np.array(list(given), dtype=float)
-    except (TypeError, ValueError):
-        breaks = np.array([])
+    breaks = as_numbers(given, MOST_BREAKS, f"{clock}_breaks")
     if breaks.ndim != 1 or len(breaks) < 2 or not (breaks[1:] > breaks[:-1]).all() or breaks[0] < 0:
         raise DataError(
             f"{clock}_breaks must be two or more increasing numbers, zero or more; the last may be inf. Got {given!r}."
         )
-    if len(breaks) > MOST_BREAKS:
-        raise DataError(f"{clock}_breaks has {len(breaks):,} values; the limit is {MOST_BREAKS:,}.")
     if clock != "time" and (breaks != np.floor(breaks)).any():
         raise DataError(f"{clock}_breaks must be whole years; got {breaks[breaks != np.floor(breaks)][0]:g}.")
     return breaks

@@ -35,7 +35,7 @@ class Groups:
         if margins and not names:
             raise DataError("margins adds the totals over the columns of group_by, so give group_by too.")
         numbered = "SELECT grp, (row_number() OVER (ORDER BY grp ASC) - 1)::INTEGER AS id"
-        ids = session.store("groups", f"{numbered} FROM (SELECT DISTINCT grp FROM {summary})")
+        ids = session.store("groups", f"{numbered} FROM (SELECT DISTINCT grp FROM {summary}) ORDER BY id ASC")
         ((n_ids,),) = session.rows(f"SELECT count(*) FROM {ids}")
         if n_ids > limits.GROUPS:
             raise DataError(f"There are more than {limits.GROUPS:,} groups. Is an id or a measurement among them?")

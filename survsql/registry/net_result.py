@@ -9,6 +9,8 @@ import numpy as np
 import polars as pl
 
 from survsql.arrays import Floats
+from survsql.curves.intervals import check_size
+from survsql.data.breaks import as_numbers
 from survsql.errors import DataError
 from survsql.numerics.inference import critical_value, survival_limits
 from survsql.registry.margins import Groups
@@ -73,7 +75,7 @@ class NetSurvival(Result):
         >>> net.at([1, 5])["time"].to_list()
         [1.0, 5.0]
         """
-        times, n_rows = _checked(years), self._groups.n_rows
+        times, n_rows = _checked(years, self._groups.n_rows * len(self._weights)), self._groups.n_rows
         curves = standardised(curves_at(self._sums, self._breaks, times), self._weights)
         survival, std_err = curves["survival"], np.sqrt(curves["variance"])
         lower, upper = _limits(survival, std_err, self.conf_type, self.conf_level)
@@ -99,7 +101,7 @@ class NetSurvival(Result):
         >>> net.suppress(5, years=[1, 5]).table["suppressed"].to_list()
         [False, False]
         """
-        times = self._yearly() if years is None else _checked(years)
+        times = self._yearly() if years is None else _checked(years, self._groups.n_rows * len(self._weights))
         counts = self._counts(times)
         if np.isnan(counts["n_event"]).any():
             raise DataError("To count the deaths between them, the years must be ends of intervals, up to the horizon.")
@@ -126,7 +128,7 @@ class NetSurvival(Result):
         return plot_net_survival(self, ax, limits=limits, observed=observed)
 
     def _tabulated(self, years: _Years) -> Self:
-        return replace(self, _times=_checked(years))
+        return replace(self, _times=_checked(years, self._groups.n_rows * len(self._weights)))
 
     @property
     def _weights(self) -> Floats:
@@ -172,13 +174,11 @@ class NetSurvival(Result):
         return beyond_table_notes(self.n_beyond_table, "patient")
 
 
-def _checked(years: _Years) -> Floats:
-    try:
-        times = np.unique(np.array(list(years) if isinstance(years, Iterable) else [years], dtype=float))
-    except (TypeError, ValueError):
-        times = np.array([])
+def _checked(years: _Years, n_curves: int) -> Floats:
+    times = np.unique(as_numbers(years, name="years"))
     if not len(times) or not (np.isfinite(times) & (times >= 0)).all():
-        raise DataError(f"years must be one or more finite numbers, zero or more; got {years!r}.")
+        raise DataError(f"years must be one or more finite numbers, zero or more; got {years!r:.200}.")
+    check_size(n_curves, len(times))
     return times
 
 

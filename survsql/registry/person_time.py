@@ -11,6 +11,7 @@ from survsql.curves.intervals import check_positive
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Labels
 from survsql.errors import DataError, check_fraction, count_of
+from survsql.numerics.sums import run_starts
 from survsql.registry.counts import rate_unit
 from survsql.registry.dates import YEAR, Period, dated_cohort, followed_fields, no_follow_up
 from survsql.registry.exact import poisson_limits, poisson_p_value
@@ -159,7 +160,9 @@ def _tabulate(
     if not groups.n_ids:
         raise DataError("No one is followed inside the period. Check period and entry.")
     coded = f"(SELECT *, 0 AS code FROM {summary})" if population is None else population.coded(cohort, summary)
-    select = f"SELECT id, code, age, year, time, n_event, days FROM {coded} JOIN {groups.ids} USING (grp)"
+    select = (
+        f"SELECT id, code, age, year, time, n_event, days FROM {coded} JOIN {groups.ids} USING (grp) ORDER BY ALL ASC"
+    )
     cells = pl.DataFrame()
     for part in cohort.session.frames(select):
         cells = _added(pl.concat([cells, _banded(part, lexis, population)], how="diagonal"), ["id", *clocks])
@@ -171,7 +174,9 @@ def _tabulate(
     outside = cells.filter(pl.any_horizontal(pl.all().is_null()))
     years, events, beyond = outside["person_years"].sum(), outside["n_event"].sum(), inside["beyond"].sum()
     notes = [f"Outside the breaks: {years:,.2f} person-years and {count_of(float(events), 'event')}."] * bool(years)
-    cells = _added(inside.join(groups.members, on="id"), ["row", *clocks]).sort("row", *clocks)
+    cells = _added(inside.join(groups.members, on="id").sort("row", "id", *clocks), ["row", *clocks]).sort(
+        "row", *clocks
+    )
     return cells.cast({clock: pl.Int64 for clock in clocks if clock != "time"}), {
         "sql": cohort.session.sql,
         "person_years_outside": years,
@@ -201,4 +206,8 @@ def _banded(part: pl.DataFrame, lexis: Lexis, population: Population | None) -> 
 
 
 def _added(cells: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
-    return cells.group_by(keys).agg(pl.col(_SUMS).sum())
+    """The sums for each of the keys. Polars would add them in the order in which its threads happened to run."""
+    cells = cells.sort(keys, maintain_order=True)
+    starts = run_starts(cells.select(pl.struct(keys).rle_id()).to_series().to_numpy())
+    sums = [pl.Series(name, np.add.reduceat(cells[name].to_numpy(), starts)) for name in _SUMS]
+    return cells.select(keys)[starts].hstack(sums)
