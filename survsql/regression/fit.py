@@ -176,9 +176,10 @@ class Fit(Result):
         return problems
 
     def _warn(self) -> None:
-        problems, maximum = self._problems(), self._maximum
+        for problem in self._problems():
+            warn(problem, FitWarning)
+        maximum = self._maximum
         for design, places in self._formulas if self.converged else ():
             inner = list(places)
-            problems += near_collinearity(design, maximum.covariance[np.ix_(inner, inner)], maximum.free[inner])
-        for problem in problems:
-            warn(problem, FitWarning)
+            for doubt in near_collinearity(design, maximum.covariance[np.ix_(inner, inner)], maximum.free[inner]):
+                warn(doubt)

@@ -96,7 +96,7 @@ def test_an_estimable_ratio_is_given_though_a_coefficient_is_aliased(rows, model
     ],
 )
 def test_only_extreme_collinearity_between_terms_is_warned_of(rows, model):
-    with pytest.warns(ss.FitWarning, match="variance of x, twin up to"):
+    with pytest.warns(ss.DataWarning, match="variance of x, twin up to"):
         model(rows, "t", "e", "x + a + twin")
     model(rows, "t", "e", "x + year + I((year - 1900)^2) + a * year")  # a warning would be an error
 

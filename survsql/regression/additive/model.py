@@ -102,7 +102,9 @@ def aalen(
         )
     covariance = np.zeros_like(squares)  # of a regression on every row, as at the start of follow-up
     covariance[np.ix_(free, free)] = inverse(squares[np.ix_(free, free)])
-    for problem in fit._problems() + near_collinearity(design, covariance[1:, 1:], free[1:]):
+    for doubt in near_collinearity(design, covariance[1:, 1:], free[1:]):
+        warn(doubt)
+    for problem in fit._problems():
         warn(problem, FitWarning)
     return fit
 
