@@ -23,7 +23,7 @@ class SameRows(Study):
         covariates = (
             replace(item, name=renamed.get(item.name, f"covariate_unused_{i}")) for i, item in enumerate(read)
         )
-        return cls(study.source, study.fields, study.rules, study.time_decimals, covariates=tuple(covariates))
+        return cls(study.source, study.fields, study.rules, study.time_decimals, tuple(covariates), doubts=study.doubts)
 
     @contextmanager
     def open(self) -> Iterator[Cohort]:

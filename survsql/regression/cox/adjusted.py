@@ -192,7 +192,8 @@ def _assigned(cohort: Cohort, values: list[str]) -> Iterator[Cohort]:
     Times, events, weights and clusters keep the values that they have in the source.
     """
     names = [cohort.columns.require(item.text, "group_by") for item in cohort.labels("group")]
-    fields, originals = [], {}
+    fields: list[Field] = []
+    originals: dict[str, str] = {}
     for item in cohort.fields.values():
         if item.role in _MODEL_ROLES:
             fields.append(item)
