@@ -24,6 +24,7 @@ class Doubts:
 
     def __init__(self) -> None:
         self._said: set[str] = set()
+        self._first_words: dict[str, str] = {}
 
     def about_field(self, item: Field, column: str | None, kind: DuckDBPyType) -> None:
         """Warn of what a field's name or expression suggests. `column` is the column that it is, if it is one."""
@@ -59,10 +60,13 @@ class Doubts:
             shown = "; ".join(" and ".join(_shown(found[:4])) for found in alike[:3]) + "; ..." * (len(alike) > 3)
             self._say(
                 f"{item.described} has labels that differ only in case, spacing, a final point or Unicode form "
-                f"({shown}). They are kept apart. If they mean the same, give them one spelling in the source."
+                f"({shown}). They are kept apart. If they mean the same, give them one spelling in the source.",
+                about=f"{item.text}: {shown}",  # a column may be both a factor and the clusters
             )
 
-    def _say(self, message: str) -> None:
+    def _say(self, message: str, about: str | None = None) -> None:
+        """A warning that was silenced is given again in the same words, which `quiet` lists once."""
+        message = self._first_words.setdefault(about or message, message)
         if message not in self._said:
             warn(message)
             if not is_quiet():

@@ -60,6 +60,10 @@ def test_labels_that_differ_on_purpose(labels):
     assert not said(ss.logrank, labelled(*labels), "time", "event", "label")
 
 
+def test_a_column_in_two_roles_is_named_once():
+    assert len(said(ss.cox, labelled("a", "A", "b", "c"), "time", "event", "x:label", cluster="label")) == 1
+
+
 def test_causes_spelt_nearly_alike():
     rows = labelled("alive", "relapse", "Relapse")
     (message,) = said(ss.cumulative_incidence, rows, "time", "label", censored="alive")
