@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
-from duckdb import DuckDBPyConnection
+from duckdb import DuckDBPyConnection, DuckDBPyRelation
 from duckdb.sqltypes import DOUBLE, DuckDBPyType
 
 from survsql.data.cells import grouped_cells, packed_cells
@@ -88,6 +88,7 @@ class Cohort:
         self.types: dict[str, DuckDBPyType] = {}
         self._expressions: dict[str, str] = {}
         self._collapsed: str | None = None
+        self._is_small = False
         self.add(*study.fields)
 
     def add(self, *fields: Field) -> None:
@@ -104,17 +105,23 @@ class Cohort:
 
     @property
     def _may_be_collated(self) -> bool:
-        """Collations come from the tables and the settings of a user's connection."""
-        return self.study.source.connection is not None and not self.study.source.on_spark
+        """Only DuckDB's own tables, views and relations have collations."""
+        return isinstance(self.study.source.data, str | DuckDBPyRelation)
 
     def compare_labels(self, stem: str, table: str, column: str) -> None:
         """Warn of labels spelt nearly alike, given a table whose `column` has the distinct labels of one family."""
         items = self.labels(stem)
         texts = {item: column if len(items) == 1 else f"{column}.{item.name}" for item in items}
         if texts := {item: sql for item, sql in texts.items() if is_text(self.types[item.name])}:
-            (found,) = self.session.rows(f"SELECT {', '.join(map(_first_labels, texts.values()))} FROM {table}")
+            (found,) = self.session.rows(f"SELECT {', '.join(map(self._first_labels, texts.values()))} FROM {table}")
             for item, labels in zip(texts, found, strict=True):
                 self.study.doubts.about_labels(item, labels or ())
+
+    def _first_labels(self, sql: str) -> str:
+        """An aggregate that lists distinct labels. For a few rows, listing them all is quicker to plan."""
+        if self._is_small:
+            return f"list_distinct(list({sql}::VARCHAR))"
+        return f"min(DISTINCT {sql}::VARCHAR, {MOST_LABELS})"
 
     def doubt_weights(self) -> None:
         """Warn that the frequency weights have fractions."""
@@ -161,6 +168,7 @@ class Cohort:
             return self.is_collapsed
         if (n_cells := self._likely_cells()) <= tuning.MOST_CELLS:
             progress.report("Counting")
+            self._is_small = n_cells == 0 and not self.study.source.on_spark
             types = {f"raw_{name}": kind for name, kind in self.types.items()}
             packed = packed_cells(self.session, self._given(), types) if n_cells > tuning.MANY_CELLS else None
             merged = grouped_cells(self._given(), types)
@@ -190,7 +198,7 @@ class Cohort:
             f"SELECT fault, sum(copies)::BIGINT AS k, fsum(weight) AS n, coalesce(fsum(weight * {event}), 0) AS d,\n"
             f"    coalesce(sum(copies) FILTER ({event} = 0), 0)::BIGINT AS n_censored,\n"
             f"    count(*) FILTER ({fractional}) AS n_fractional"
-            + "".join(f", {_first_labels(item.name)}" for item in texts)
+            + "".join(f", {self._first_labels(item.name)}" for item in texts)
             + "\nFROM checked GROUP BY fault"
         )
         found = sorted(self.session.rows(self._summed(counts, ["fault"])))
@@ -289,7 +297,3 @@ class Cohort:
         if (sampled or 0) < tuning.SAMPLE_ROWS:
             return 0  # a small source: reading it once is all the gain
         return float(distinct + once * (once - 1) / (2 * (twice + 1)))
-
-
-def _first_labels(sql: str) -> str:
-    return f"min(DISTINCT {sql}::VARCHAR, {MOST_LABELS})"

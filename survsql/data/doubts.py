@@ -53,7 +53,7 @@ class Doubts:
     def about_labels(self, item: Field, labels: Iterable[object]) -> None:
         """Warn of labels that differ only in case, spacing, a final point or Unicode form."""
         spellings: dict[str, list[str]] = {}
-        for label in sorted({label for label in labels if isinstance(label, str)}):
+        for label in sorted({label for label in labels if isinstance(label, str)})[:MOST_LABELS]:
             spellings.setdefault(_plain(label), []).append(label)
         alike = [found for plain, found in spellings.items() if len(found) > 1 and not _are_genotypes(plain, found)]
         if alike:

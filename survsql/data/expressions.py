@@ -141,6 +141,10 @@ class Expression:
             case ast.Compare(ops=[ast.In() | ast.NotIn()], comparators=[ast.List(elts=items) | ast.Tuple(elts=items)]):
                 test = "IN" if isinstance(node.ops[0], ast.In) else "NOT IN"
                 listed = ", ".join(self._side(item, [node.left], lookup) for item in items)
+                if any(isinstance(inner, ast.In | ast.NotIn) for inner in ast.walk(node.left)):
+                    # DuckDB copies the left side of IN for each item, which would grow exponentially.
+                    left = replace(self, stepped=True)._number(node.left, lookup)
+                    return f"(list_transform([{left}], lambda _given: _given {test} ({listed}))[1])"
                 return f"({self._side(node.left, items, lookup)} {test} ({listed}))"
             case ast.Compare() if all(type(op) in _COMPARISONS for op in node.ops):
                 return self._comparison(node, lookup)

@@ -163,6 +163,7 @@ def test_refusals(formula, message):
     ("step", "function"),
     [
         ("max({}, z)", lambda v, z: np.maximum(v, z)),
+        ("({} not in [0, 50, 60])", lambda v, z: 1.0 * ~np.isin(v, [0, 50, 60])),
         ("log1p({})", lambda v, z: np.log1p(v)),
         ("(0.5 < {} < 60)", lambda v, z: 1.0 * ((v > 0.5) & (v < 60))),
     ],
