@@ -55,6 +55,7 @@ class Field:
 
 
 _WORD = re.compile(r"""'(?:[^']|'')*'|"((?:[^"]|"")*)"|(\w+)""")  # in SQL: a string, a quoted name, or a word
+_CAST_TO_DATE = re.compile(r'(?i)("[^"]+"|\b\w+)\s*::\s*date\b|\bcast\s*\(\s*("[^"]+"|\w+)\s+as\s+date\b')
 _ROLES = {
     "frequency": "weights",
     "sampling_weight": "sampling_weights",
@@ -179,8 +180,14 @@ class Columns:
                 for column in (column for column in named if self.types[column].id == "varchar"):
                     refuse_stray_words(self._session, self.table, column, field.described)
             reason = str(error).split("\n\nLINE ")[0]
+            numbers = [column for column in named if is_numeric(self.types[column])]
+            if numbers and isinstance(error, duckdb.BinderException) and re.search("DATE|TIMESTAMP", reason):
+                reason = f"{reason.splitlines()[0]} {self._date_advice(numbers[0])}"
             raise DataError(f"{field.described} is neither a column nor a valid SQL expression. {reason}") from None
         types = {column: self.types[column] for column in named}
+        cast = {(a or b).strip('"').lower() for a, b in _CAST_TO_DATE.findall(sql)}  # binds, but fails on the first row
+        for column in (column for column in named if column.lower() in cast and is_numeric(types[column])):
+            raise DataError(f"{field.described}: {self._date_advice(column)}")
         if field.sql is None:
             sql = in_level_order(sql, types, field.described)
         meant = in_own_zones(sql, types, self.zones, kind)
@@ -197,6 +204,11 @@ class Columns:
         ]
         replaced = ", ".join(f"CASE WHEN NOT {is_nan(name)} THEN {name} END AS {name}" for name in floating)
         return f"(SELECT * REPLACE ({replaced}) FROM {self.table})" if floating else self.table
+
+    def _date_advice(self, column: str) -> str:
+        from survsql.data.formats.calendars import date_advice  # which imports this module
+
+        return f"{column!r} is a number, not a date. {date_advice(column, self.types[column])}"
 
     def _named_in(self, field: Field, sql: str) -> list[str]:
         """The columns that an expression names."""

@@ -110,6 +110,12 @@ def test_an_interval_is_its_days():
     assert groups.select("stay", "n_risk").rows() == [(30, 2), (360, 1), (365.25, 1)]
 
 
+@pytest.mark.parametrize("text", ["b::DATE - a::DATE", "CAST(b AS DATE) - DATE '2020-01-01'", "date_diff('day', a, b)"])
+def test_a_serial_number_is_no_date(text):
+    with pytest.raises(ss.DataError, match=r"is a number, not a date\. If it is a serial date from Excel"):
+        ss.kaplan_meier(pl.DataFrame({"a": [43831], "b": [43900]}), text, "true")
+
+
 def test_age_is_no_duration():
     rows = pl.DataFrame({"a": [datetime.date(2020, 1, 1)], "b": [datetime.date(2020, 3, 1)]})
     (message,) = said(ss.kaplan_meier, rows, "age(b, a)", "true")
