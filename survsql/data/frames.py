@@ -160,7 +160,7 @@ class PandasFrame(Frame):
                 array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array]), name, found
             )
         else:
-            array = exact_values.from_objects(np.where(column.isna(), None, column.astype(object)).tolist())
+            array = exact_values.from_objects(_objects(column))
         found.zones |= exact_values.zones_of(pa.schema({name: array.type}))
         return array.cast(pa.timestamp("us", array.type.tz), safe=False) if name in found.zones else array
 
@@ -313,6 +313,13 @@ def _arrow_column(column: pa.ChunkedArray, name: str, found: Prepared) -> pa.Arr
     if exact_values.declares_levels(column.type):
         found.add_levels(name, exact_values.dictionary_levels(column.chunks))
     return pa.chunked_array(map(exact_values.as_level_names, column.chunks), pa.string())
+
+
+def _objects(column: Any) -> list[Any]:
+    """A pandas column's values, with None for every kind of missing one."""
+    values = column.to_numpy(dtype=object, copy=True)
+    values[column.isna().to_numpy()] = None
+    return list(values)
 
 
 def _zone_name(dtype: Any) -> str | None:

@@ -66,7 +66,7 @@ def stored_levels(paths: Sequence[str]) -> dict[str, Levels]:
                     if not isinstance(batch[name].type, pa.BaseExtensionType) and not batch[name].type.num_fields:
                         values.setdefault(name, set()).update(batch[name].unique().drop_null().to_pylist())
     found = {name: dictionary_levels(seen) for name, seen in chunks.items()}
-    found |= {name: levels_of(sorted(seen)) for name, seen in values.items()}  # type: ignore[type-var]
+    found |= {name: levels_of(sorted(seen)) for name, seen in values.items()}
     return {name: levels for name, levels in found.items() if levels.names}
 
 
