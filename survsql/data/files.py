@@ -15,7 +15,7 @@ from survsql.data.formats import kinds
 from survsql.data.formats.arrow_files import read_arrow
 from survsql.data.formats.delimited import Layout, find_layout, read_cells, remote_layout
 from survsql.data.formats.excel import read_sheet
-from survsql.data.formats.json_lines import json_table
+from survsql.data.formats.json_lines import read_json
 from survsql.data.formats.options import ReadOptions
 from survsql.data.formats.packages import datasets_table, read_dataset
 from survsql.data.formats.parquet import parquet_table, stored_levels
@@ -79,19 +79,17 @@ class Files:
             table, self.zones = parquet_table(paths, root, levels)
             self.value_types = {name: each.value_type for name, each in levels.items() if each.value_type}
             return lambda session: table
-        if kind == "json":
-            runs = itertools.groupby(paths, partial(partitions, root=root))
-            tables = [(json_table(session, list(run)), pairs) for pairs, run in runs]
-            return lambda session: _stacked(tables)
-        if kind in ("arrow", "r"):
-            parts = [
-                read_r(path, options, budget) if kind == "r" else read_arrow(path, options.categories, budget)
-                for path in paths
-            ]
+        if kind in ("arrow", "json", "r"):
+            readers: dict[str, Callable[[str], Prepared]] = {
+                "arrow": lambda path: read_arrow(path, options.categories, budget),
+                "json": lambda path: read_json(session, path, options, budget),
+                "r": lambda path: read_r(path, options, budget),
+            }
+            parts = list(map(readers[kind], paths))
             for part in parts:
                 self.zones |= part.zones
                 self.value_types |= part.value_types
-            return partial(_copies_table, parts=parts, folders=[partitions(path, root) for path in paths])
+            return partial(_stacked, parts=parts, folders=[partitions(path, root) for path in paths])
         if kind in kinds.STATISTICAL.values():
             return partial(datasets_table, datasets=[read_dataset(path, kind, options, budget) for path in paths])
         if kind == "excel":
@@ -117,16 +115,15 @@ def is_local_text(path: str) -> bool:
     return path.lower().endswith(kinds.TEXT) and not _is_remote(path)
 
 
-def _copies_table(session: Session, parts: Sequence[Prepared], folders: Sequence[Partitions]) -> Table:
-    return _stacked([(part.table(session), pairs) for part, pairs in zip(parts, folders, strict=True)])
-
-
-def _stacked(parts: Sequence[tuple[Table, Partitions]]) -> Table:
-    """Tables one below the other, each with the columns that its folders add."""
-    types = partition_types([pair for _, pairs in parts for pair in pairs])
-    selects = [f"SELECT *{constants(beyond(pairs, table.names), types)} FROM {table}" for table, pairs in parts]
-    problems = {name: problem for table, _ in parts for name, problem in table.problems.items()}
-    return Table(union(selects), parts[0][0].names, problems)
+def _stacked(session: Session, parts: Sequence[Prepared], folders: Sequence[Partitions]) -> Table:
+    """Copies of files one below the other, each with the columns that its folders add."""
+    types = partition_types([pair for pairs in folders for pair in pairs])
+    selects = [
+        f"SELECT *{constants(beyond(pairs, part.names), types)} FROM {part.table(session)}"
+        for part, pairs in zip(parts, folders, strict=True)
+    ]
+    problems = {name: problem for part in parts for name, problem in part.problems.items()}
+    return Table(union(selects), parts[0].names, problems)
 
 
 def _text_table(session: Session, paths: Sequence[str], root: str, options: ReadOptions) -> TextTable:

@@ -140,7 +140,10 @@ class PandasFrame(Frame):
         import pandas as pd
 
         column = self._column(place)
-        if column.dtype == object and pd.api.types.infer_dtype(column) in ("interval", "period"):
+        held = pd.api.types.infer_dtype(column) if column.dtype == object else None
+        if held == "string":
+            return pa.array(column, pa.large_string(), from_pandas=True)
+        if held in ("interval", "period"):
             column = pd.Series(pd.array(column.to_numpy()))
         dtype = column.dtype
         if dtype.name == "period[D]":

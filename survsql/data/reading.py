@@ -57,7 +57,7 @@ def read(
     decimal
         "." or ",". Needed only if the file's numbers, such as 1.234, could be read either way.
     missing
-        The cells of CSV or Excel that mean no value, besides empty ones. It replaces the default list.
+        The cells of CSV, Excel or JSON that mean no value, besides empty ones. It replaces the default list.
     encoding
         Of text that is not UTF-8, UTF-16 or Windows-1252, such as "cp1251".
     sheet

@@ -132,10 +132,17 @@ def test_a_transport_file_with_two_data_sets_is_refused(tmp_path):
 
 def test_types_in_json_come_from_every_record(tmp_path):
     first = {"t": 1, "on": "2020-03-25", "doubtful": "01-02-2020", "code": 1, "at": "2020-03-25T06:30:00"}
-    records = [first] * 30_000 + [first | {"t": 1.6, "late": True, "code": "x"}]
+    records = [first] * 25_000 + [first | {"t": 1.6, "late": True, "code": "x"}]
     (tmp_path / "a.jsonl").write_text("\n".join(map(json.dumps, records)))
     last = {name: column[-1] for name, column in values(ss.read(tmp_path / "a.jsonl")).items()}
     assert last == {"t": 1.6, "on": DAY, "doubtful": "01-02-2020", "code": "x", "at": MOMENT, "late": True}
+    (tmp_path / "b.jsonl").write_text('{"t": 1.25, "on": "01-02-2020"}\n{"t": "n/a", "on": null}')
+    assert values(ss.read(tmp_path / "b.jsonl", day_first=True)) == {
+        "t": [1.25, None],
+        "on": [dt.date(2020, 2, 1), None],
+    }
+    with pytest.raises(ss.DataError, match="either the day or the month"):
+        ss.kaplan_meier(tmp_path / "b.jsonl", 'day("on")', "true")
     ROWS.to_pandas().to_json(tmp_path / "columns.json")
     with pytest.raises(ss.DataError, match="not a list of records"):
         ss.kaplan_meier(tmp_path / "columns.json", "t", "e")
