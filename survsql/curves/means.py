@@ -9,6 +9,7 @@ import polars as pl
 
 from survsql.arrays import Floats
 from survsql.curves.curve import Curve
+from survsql.curves.rank_labels import as_labels
 from survsql.curves.steps import Piece, Previous, Steps
 from survsql.errors import DataError, check_choice
 from survsql.numerics.inference import critical_value, normal_p_value
@@ -109,7 +110,7 @@ def _with_area(steps: Steps) -> Iterator[Piece]:
 
 def _group_number(groups: pl.DataFrame, reference: Any) -> int:
     """The group with this label, or these labels. Text stands for a number, a boolean or a date that it spells."""
-    wanted = list(reference) if isinstance(reference, list | tuple) else [reference]
+    wanted = as_labels(reference)
     labels = groups.unnest([name for name, kind in groups.schema.items() if kind == pl.Struct]).rows()
     for number, row in enumerate(labels):
         if len(row) == len(wanted) and all(map(_is_label, row, wanted)):

@@ -1,6 +1,7 @@
 """Finding the groups that a user names, and the numbers that they give for them."""
 
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -24,10 +25,16 @@ def group_names(groups: pl.DataFrame) -> list[str]:
     return [", ".join(map(str, row)) for row in unpacked(groups).iter_rows()]
 
 
+def as_labels(given: object) -> tuple[object, ...]:
+    """One label or several, as a result's table holds them: a duration is its number of days."""
+    listed = given if isinstance(given, tuple | list) else [given]
+    return tuple(label / timedelta(days=1) if isinstance(label, timedelta) else label for label in listed)
+
+
 def find_group(groups: pl.DataFrame, label: object, noun: str = "group") -> int:
     """The place of the group with this label, or with this name as `group_names` spells it."""
     rows, names = unpacked(groups).rows(), group_names(groups)
-    wanted = tuple(label) if isinstance(label, tuple | list) else (label,)
+    wanted = as_labels(label)
     if wanted in rows:
         return rows.index(wanted)
     for spelled, text in ((names, str(label)), ([name.lower() for name in names], str(label).lower())):
