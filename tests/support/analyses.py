@@ -19,7 +19,7 @@ def cohort(n=240, seed=0):
         | {"t": t, "e": 1 * (cause > 0), "why": cause, "late": np.floor(t * random.random(n) / 2), "until": t + 3}
         | {"copies": random.integers(1, 4, n), "w": random.uniform(0.5, 3, n), "shift": random.normal(0, 0.2, n)}
         | {"born": start - random.integers(40 * 365, 80 * 365, n), "since": start, "last": start + 20 * t.astype(int)}
-        | {"age": 20 * random.integers(0, 4, n)}
+        | {"row": row, "eye": row % 2, "age": 20 * random.integers(0, 4, n)}
     )
 
 
@@ -64,7 +64,7 @@ ANALYSES = [
     ("time-effects", _COX | {"breaks": [10]}),
     ("conditional-logistic", {"event": "e", "formula": "x", "strata": "pair", "offset": "shift"}),
     ("recurrent", _MODEL | {"time": "t + 61 * side", "formula": "x", "id": "pair"}),
-    ("paired", _TIMED | {"treatment": "side", "pair": "pair"}),
+    ("paired", _TIMED | {"treatment": "eye", "pair": "pair"}),
     ("nested-case-control", _TIMED | {"id": "id", "strata": "site", "controls": 1}),
     ("aalen", _MODEL | {"entry": "late", "sampling_weights": "w"}),
     ("cloglog", _MODEL | _ROBUST | {"breaks": [10, 30, 60], "offset": "shift"}),
@@ -77,4 +77,3 @@ ANALYSES = [
     ("standardised-rates", _CELLS | {"age": "age", "standard_table": pl.DataFrame({"age": [0, 40], "weight": [2, 1]})}),
     ("poisson", _CELLS | {"formula": "x", "expected": "w / 10"}),
 ]
-NAMES = [verb for verb, _ in ANALYSES]
