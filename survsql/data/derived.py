@@ -9,6 +9,8 @@ from duckdb import DuckDBPyConnection, DuckDBPyRelation
 from survsql.data.cohort import Cohort, Study
 from survsql.data.fields import Field
 from survsql.data.quoting import identifier
+from survsql.data.source_columns import SourceColumns
+from survsql.data.sources import derived_from
 from survsql.engine import macros
 from survsql.engine.session import Session
 
@@ -19,6 +21,7 @@ class LastingSession(Session):
     def __init__(self, connection: DuckDBPyConnection | None = None) -> None:
         super().__init__(connection)
         self._attached: list[DuckDBPyRelation] = []
+        self.origin: SourceColumns | None = None  # the columns that its lasting queries carry
 
     def attach(self, purpose: str, data: object) -> str:
         """Make data readable from SQL, and return what to put after FROM."""
@@ -37,8 +40,10 @@ class LastingSession(Session):
 
     def lasting(self, sql: str) -> DuckDBPyRelation:
         """A query that is run whenever it is read. It must not use a table from `store`."""
-        if not self._attached:
-            return self.relation(sql)
+        relation = self._holding_attached(sql) if self._attached else self.relation(sql)
+        return relation if self.origin is None else derived_from(self.origin, relation)
+
+    def _holding_attached(self, sql: str) -> DuckDBPyRelation:
         macros.load(self.connection, sql)
         # A relation keeps alive the ones that it is built on, even if its query never reads them.
         holder = functools.reduce(DuckDBPyRelation.union, (relation.project("1") for relation in self._attached))
@@ -51,7 +56,9 @@ class LastingSession(Session):
 def open_lasting(study: Study) -> Iterator[tuple[Cohort, LastingSession]]:
     """As `Study.open`, for queries that are handed to the user. Do not collapse the cohort."""
     with LastingSession(study.source.connection) as session:
-        yield Cohort(session, study), session
+        cohort = Cohort(session, study)
+        session.origin = cohort.columns
+        yield cohort, session
 
 
 def carry_columns(cohort: Cohort, without: Collection[str | None] = ()) -> dict[str, str]:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from survsql.data.sources import Source
 
 _TEXT_OR_NAME = re.compile(r"""'(?:[^']|'')*'|("(?:[^"]|"")*")""")
+_HANDED_ON = ("kept_", "keys_")  # fields of rows that become a source again, in which a factor must stay one
 _ANY_COLUMN = re.compile(r"\bcolumns\s*\(|#\d")
 
 
@@ -78,11 +79,11 @@ class SourceColumns(Columns):
             self._refuse_unreadable(field.described, named)
         elif column in self._prepared.unreadable:
             warn(f"The column {column!r} is left empty, because it {self._prepared.problems[column]}")
-        if field.kind != "carried" or not field.name.startswith("key"):  # keys only label one output
+        if field.kind != "carried" or not field.name.startswith("key_"):  # keys only label one output
             self._source.used.update(named)
         value_types = self.value_types
         categories = [name for name in named if name in value_types and self.types[name].id == "enum"]
-        if field.sql or not categories or field.name.startswith("kept_"):  # rows that are handed on keep their factors
+        if field.sql or not categories or (column is not None and field.name.startswith(_HANDED_ON)):
             return super().compile(field)
         if column is not None:
             return f"{identifier(column)}::VARCHAR::{value_types[column]}", sqltype(value_types[column])

@@ -3,9 +3,10 @@
 import itertools
 import os
 import sys
+import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import duckdb
 import polars as pl
@@ -24,6 +25,10 @@ from survsql.engine.session import Session
 from survsql.engine.spool import Spool
 from survsql.errors import DataError
 
+Rows = TypeVar("Rows")
+
+# By the id of some derived rows, the value types and the zones of the source that they came from.
+_inherited: dict[int, tuple[Mapping[str, str], Mapping[str, str]]] = {}
 _HOME = "_con"  # the private attribute in which a DuckDB relation keeps its connection
 
 
@@ -91,6 +96,23 @@ class Source:
 
 def as_source(data: Any, connection: DuckDBPyConnection | None = None) -> Source:
     """Recognise a source. A stream that can be read only once is read now, into a spool."""
+    source = _recognised(data, connection)
+    if (inherited := _inherited.get(id(data))) is None:
+        return source
+    if isinstance(source.data, Prepared):
+        source.data.zones.clear()  # Arrow was given the connection's zone
+    return replace(source, value_types=inherited[0], zones=inherited[1])
+
+
+def derived_from(columns: SourceColumns, rows: Rows) -> Rows:
+    """Note that a relation or a result carries these columns, with the zones and categories that SQL cannot hold."""
+    if columns.value_types or columns.zones:
+        _inherited[id(rows)] = columns.value_types, columns.zones
+        weakref.finalize(rows, _inherited.pop, id(rows), None)
+    return rows
+
+
+def _recognised(data: Any, connection: DuckDBPyConnection | None) -> Source:
     if isinstance(data, Source):
         return data if connection is None else replace(data, connection=connection)
     if isinstance(data, str) and _is_table(data, connection):

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
+import numpy as np
 import polars as pl
 import pyarrow as pa
 
@@ -114,7 +115,21 @@ def coalesced(batches: Iterable[pa.RecordBatch], least_rows: int) -> Iterator[pa
 
 
 def to_frame(data: pa.RecordBatch | pa.Table) -> pl.DataFrame:
-    """Arrow data as a Polars frame, without copying."""
+    """Arrow data as a Polars frame, without copying. Polars has no intervals, so they become durations."""
+    for place, column in enumerate(data.schema):
+        if pa.types.is_interval(column.type):
+            data = data.set_column(place, column.name, _as_duration(data.column(place)))
     frame = pl.from_arrow(data, rechunk=False)
     assert isinstance(frame, pl.DataFrame)
     return frame
+
+
+def _as_duration(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """A month counts as 30 days, and twelve months as 365.25."""
+    spans = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    layout = np.dtype([("months", "i4"), ("days", "i4"), ("nanoseconds", "i8")])
+    parts = np.frombuffer(spans.buffers()[1] or b"", layout, len(spans), spans.offset * layout.itemsize)
+    months = np.fmod(parts["months"], 12).astype("i8")
+    hours = (parts["months"] - months) // 12 * 8766 + (30 * months + parts["days"]) * 24
+    missing = spans.is_null().to_numpy(zero_copy_only=False)
+    return pa.array(hours * 3_600_000_000 + parts["nanoseconds"] // 1000, pa.duration("us"), mask=missing)

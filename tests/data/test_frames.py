@@ -118,6 +118,22 @@ def test_levels_last_through_derived_rows_new_rows_and_saving(kind, tmp_path):
         assert_close(model.survival(rows[1:3], [5]).pl()["survival"], by_hand)
 
 
+def test_derived_rows_keep_the_values_of_categories_and_the_zones():
+    rows = categorical("whole").assign(seen=pd.Timestamp("2020-06-01 00:30", tz="Europe/Berlin"))
+    pieces = ss.split_follow_up(rows, "t", "e", breaks=[4])
+    table = ss.kaplan_meier(pieces, "month(seen)", "x > 1", group_by="x").table
+    assert table.select("x", "time").rows() == [(1, 6), (2, 6), (3, 6)]
+    followed = ss.registry.follow_up(rows, start="DATE '2020-01-01'", end="DATE '2020-01-01' + t::INTEGER", event="e")
+    assert_is_the_factor(followed, "whole", "time", "event")
+
+
+def test_a_carried_interval_is_a_duration():
+    spans = "unnest([INTERVAL '14 months 2 days 3 hours', NULL, -INTERVAL '1 month'])"
+    rows = duckdb.sql(f"SELECT DATE '2020-01-01' AS a, DATE '2020-02-01' AS b, {spans} AS stay")
+    found = ss.registry.follow_up(rows, start="a", end="b", event="true").table["stay"].to_list()
+    assert found == [dt.timedelta(days=365.25 + 60 + 2, hours=3), None, dt.timedelta(days=-30)]
+
+
 def test_whole_categories_keep_their_values_in_arguments():
     rows = categorical("whole")
     assert ss.kaplan_meier(rows, "t", "e", group_by="x").at(0)["x"].to_list() == [1, 2, 3]
