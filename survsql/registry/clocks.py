@@ -14,7 +14,7 @@ from survsql.data.fields import Field, Labels, label_fields
 from survsql.data.quoting import identifier, literal
 from survsql.data.row_output import lasting_budget
 from survsql.data.rules import Rule, Tally
-from survsql.data.sources import ordered_levels
+from survsql.data.sources import derived_from, ordered_levels
 from survsql.engine.spool import Spool
 from survsql.errors import DataError, check_choice, count_of, warn
 from survsql.registry.dates import YEAR, Day, as_day, dated_cohort
@@ -121,7 +121,7 @@ def follow_up(
         rows = Spool(lasting_budget(cohort.session)).extend(map(_with_ordered_levels, batches))
     if late := attrition.filter(pl.col("step") == _AFTER_CONTACT)["n_censored"].sum():
         warn(f"In {count_of(float(late), 'row')} {event_date!r} is after {end!r}, the last contact: censored there.")
-    return FollowUp(
+    followed = FollowUp(
         sql=cohort.session.sql,
         attrition=attrition,
         _tally=Tally(tally.n, attrition["n_events"][-1], tally.dropped),
@@ -129,6 +129,7 @@ def follow_up(
         _connection=cohort.session.connection,
         _name=f"Follow-up in {unit}, on the clock {clock!r}",
     )
+    return derived_from(cohort.columns, followed)
 
 
 def _carry(cohort: Cohort, keys: Labels) -> list[str]:

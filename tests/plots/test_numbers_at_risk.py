@@ -52,6 +52,7 @@ def test_limits_scales_and_shared_axes():
     below.set(xscale="log", xlim=(5, 1000))
     assert counts(ax) == {10: "991", 100: "901", 1000: "1"}
     assert counts(curve.plot(kind="log-log", at_risk=[10, 500])) == {10: "991", 500: "501"}
+    below.set_xscale("linear")
     ax.clear()
     assert not counts(ax)
 

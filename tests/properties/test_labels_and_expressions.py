@@ -52,7 +52,7 @@ def test_long_labels_and_expressions(number):
     check_relabelled(number, lambda k: f"HOSP-{k // 10 + 1:03d}-WARD-{k % 10 + 1:02d}", written)
 
 
-@each(COUNTING)
+@each([*COUNTING, "nested-case-control"])
 def test_intervals_as_labels(number):
     check_relabelled(number, lambda k: datetime.timedelta(hours=36 * k), {})
 

@@ -46,3 +46,8 @@ def test_an_expression_reads_its_columns_in_their_zones(start, days, far_away):
 def test_a_table_is_read_in_the_connections_zone(far_away):
     far_away.execute("CREATE TABLE u AS SELECT TIMESTAMPTZ '2020-01-01 08:00' a, TIMESTAMPTZ '2020-01-11 15:00' b, 1 e")
     assert ss.registry.follow_up("u", **DATES, connection=far_away).table["time"].to_list() == [10]
+
+
+def test_derived_rows_keep_their_columns_zones(far_away):
+    rows = ss.registry.follow_up(zoned("Europe/Berlin"), **DATES)
+    assert_close(ss.registry.person_years(rows, **DATES, connection=far_away).table["person_years"], 10 / 365.25, SAME)
