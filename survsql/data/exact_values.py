@@ -136,6 +136,10 @@ def zones_of(schema: pa.Schema) -> dict[str, str]:
 def _categories(dictionary: pa.Array) -> list[Any]:
     if isinstance(dictionary.type, pa.BaseExtensionType):  # pandas' intervals and periods
         return list(dictionary.to_pandas())
+    if pa.types.is_struct(dictionary.type) and dictionary.type.names == ["left", "right"]:  # the same, from a file
+        return [f"{ends['left']} to {ends['right']}" for ends in dictionary.to_pylist()]
+    if dictionary.type.num_fields:
+        return list(map(str, dictionary.to_pylist()))
     values = dictionary.to_numpy() if dictionary.type == pa.float32() else dictionary.to_pylist()
     return [value if value == value else None for value in values]
 

@@ -282,7 +282,10 @@ def spooled(schema: pa.Schema, batches: Iterable[pa.RecordBatch], budget: Budget
             batch = batch.set_column(place, schema.names[place], column)
         found.data.append(batch)
     for place, seen in factors.items():
-        found.add_levels(names[place], exact_values.dictionary_levels(seen))
+        try:
+            found.add_levels(names[place], exact_values.dictionary_levels(seen))
+        except Unreadable as error:
+            found.refuse(names[place], error)
     return found
 
 

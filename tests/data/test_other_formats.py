@@ -148,6 +148,14 @@ def test_types_in_json_come_from_every_record(tmp_path):
         ss.kaplan_meier(tmp_path / "columns.json", "t", "e")
 
 
+def test_bands_in_an_arrow_file_are_a_factor(tmp_path):
+    ends = pa.array([{"left": 5, "right": 10}, {"left": 10, "right": 20}])
+    table = ROWS.to_arrow().append_column("band", pa.DictionaryArray.from_arrays([0, 1] * 3, ends, ordered=True))
+    with pa.ipc.new_file(tmp_path / "a.arrow", table.schema) as writer:
+        writer.write_table(table)
+    assert ss.cox(tmp_path / "a.arrow", "t", "e", "band").table["term"].to_list() == ["band=10 to 20"]
+
+
 def test_an_r_data_frame_keeps_its_types():
     found = values(ss.read(R_FILES / "trial.rds"))
     seen = [moment and moment.timestamp() for moment in found.pop("seen")]

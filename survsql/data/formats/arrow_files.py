@@ -23,6 +23,8 @@ def read_arrow(path: str, categories: bool, budget: Budget) -> Prepared:
             return spooled(schema, batches, budget)
     except (pa.ArrowException, OSError) as error:
         raise DataError(f"The Arrow file {path!r} is cut short or damaged. {error}") from None
+    except TypeError as error:  # pyarrow cannot read back the intervals that it wrote for pandas
+        raise DataError(f"Cannot read {path!r}: {error}. Save any column from pd.cut as text.") from None
 
 
 def _batches(file: pa.NativeFile, path: str) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
