@@ -13,7 +13,7 @@ from survsql.data.column_meanings import levels_of
 from survsql.data.expressions import Lookup
 from survsql.data.fields import Columns, Field
 from survsql.data.formula import Formula, Term, read_formula
-from survsql.data.named_levels import with_orders
+from survsql.data.named_levels import refuse_unknown_levels, with_orders
 from survsql.data.polynomials import recurrence
 from survsql.data.quoting import identifier, is_nan, literal
 from survsql.data.rules import Rule
@@ -57,9 +57,11 @@ class Design:
             raise DataError(f"This model needs its intercept. Remove `- 1` or `0 +` from the formula {formula!r}.")
         texts = dict.fromkeys(text for term in terms for text in term)
         variables = tuple(read_variable(text, _lookup(cohort.columns)) for text in texts)
-        variables = tuple(with_orders(variable, cohort) for variable in variables)
+        variables = tuple(with_orders(variable, cohort.columns) for variable in variables)
         design = cls(terms, variables, stem, intercept=has_intercept or intercept == "absorbed")
         cohort.add(*design.fields(cohort.columns))
+        for variable in variables:
+            refuse_unknown_levels(variable, cohort)
         names = dict.fromkeys(name for variable in design.variables for name in variable.source_columns)
         return replace(design, column_types=tuple((name, _lookup(cohort.columns)(name)[1]) for name in names))
 

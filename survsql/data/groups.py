@@ -1,8 +1,7 @@
 """Groups: naming their columns in a result, and analysing each on its own."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from functools import partial
-from typing import Any
+from dataclasses import replace
 
 import polars as pl
 import pyarrow as pa
@@ -57,23 +56,23 @@ def each_group(source: Source, group_by: Labels) -> tuple[Tally, Iterator[tuple[
         tally, names, budget = cohort.tally, label_names(cohort), cohort.session.budget
         kept = ", ".join(f"kept_{i} AS {identifier(name)}" for i, name in enumerate(originals))
         select = cohort.query(f"SELECT grp AS survsql_group, {kept} FROM cohort ORDER BY 1 ASC")
-        known: dict[str, Any] = {"zones": cohort.columns.zones, "value_types": cohort.columns.value_types}
+        zones, value_types = cohort.columns.zones, cohort.columns.value_types
         ordered = Spool(budget).extend(cohort.session.batches(select))
 
     def split() -> Iterator[tuple[pl.DataFrame, Source]]:
         current, labels, rows = -1, pl.DataFrame(), Spool(budget)
         enums = ordered_levels([next(iter(ordered)).select(originals)], unordered_too=True)
-        group_source = partial(Source, connection=source.connection, copies=source.copies, enums=enums, **known)
+        like = Source(None, source.connection, source.copies, enums, value_types, zones)
         label_frames = (to_frame(batch.select([0])) for batch in ordered)
         for batch, (frame, numbers) in zip(ordered, run_numbers(label_frames, "survsql_group"), strict=True):
             starts = [0, *((numbers[1:] != numbers[:-1]).nonzero()[0] + 1).tolist()]
             for start, stop in zip(starts, [*starts[1:], len(numbers)], strict=True):
                 if numbers[start] != current:
                     if rows.n_rows:
-                        yield labels, group_source(rows)
+                        yield labels, replace(like, data=rows)
                     current, rows = int(numbers[start]), Spool(budget)
                     labels = spread_labels(frame[start : start + 1], names, "survsql_group")
                 rows.append(pa.concat_batches([batch.select(originals).slice(start, stop - start)]))
-        yield labels, group_source(rows)
+        yield labels, replace(like, data=rows)
 
     return tally, split()

@@ -7,25 +7,29 @@ from survsql.data.cohort import Cohort
 from survsql.data.column_meanings import levels_of, not_a_level
 from survsql.data.comparing import Level, as_values, level_name
 from survsql.data.expressions import parse_expression
+from survsql.data.fields import Columns
 from survsql.data.quoting import identifier, literal
 from survsql.data.variables import Variable
 from survsql.errors import DataError
 
 
-def with_orders(variable: Variable, cohort: Cohort) -> Variable:
-    """The variable, knowing the levels of each enum that it compares by order. A level that is none is refused."""
-    orders: dict[str, tuple[str, ...]] = {}
+def with_orders(variable: Variable, columns: Columns) -> Variable:
+    """The variable, knowing the levels of each enum that it compares by order."""
+    ordered = (name for name, _, by_order in parse_expression(variable.text).compared_columns() if by_order)
+    orders = {name: levels_of(columns.types[columns.require(name, "formula")]) for name in ordered}
+    return replace(variable, orders=tuple((name, levels) for name, levels in orders.items() if levels))
+
+
+def refuse_unknown_levels(variable: Variable, cohort: Cohort) -> None:
+    """Refuse a test of equality with a level that does not exist. The variable must be a field of the cohort."""
     for name, constants, by_order in parse_expression(variable.text).compared_columns():
         column = cohort.columns.require(name, "formula")
-        levels = levels_of(kind := cohort.columns.types[column])
-        if by_order:
-            orders |= {name: levels} if levels else {}
-        elif levels:
-            _refuse_others(variable, column, constants, levels)
-        elif kind.id == "varchar":
+        kind = cohort.columns.types[column]
+        if kind.id == "enum" and not by_order:
+            _refuse_others(variable, column, constants, levels_of(kind))
+        elif kind.id == "varchar" and not by_order:
             for text in (text for text in constants if isinstance(text, str) and not _occurs(cohort, column, text)):
                 _refuse_others(variable, column, [text], _first_values(cohort, column))
-    return replace(variable, orders=tuple(orders.items()))
 
 
 def _refuse_others(variable: Variable, column: str, constants: Sequence[Level], levels: Sequence[str]) -> None:
