@@ -29,9 +29,13 @@ SELECT fixed, unnest(
 ) AS edge
 FROM _surv_edges;
 
+-- A sum. If `exact_`, it is added as whole numbers, so its digits do not depend on the order in which threads add it.
+CREATE OR REPLACE MACRO _surv_sum(x, scale_, exact_) AS
+CASE WHEN exact_ THEN sum((x * scale_)::HUGEINT)::DOUBLE / any_value(scale_) ELSE sum(x) END;
+
 -- One row for each group and interval. `cohort` is as for _surv_steps, and `edges_` a table from _surv_breaks.
 -- An exit at an edge belongs to the later interval, or if `right_closed` to the earlier; an exit at 0 is never lost.
-CREATE OR REPLACE MACRO _surv_interval_counts(cohort, edges_, right_closed) AS TABLE
+CREATE OR REPLACE MACRO _surv_interval_counts(cohort, edges_, right_closed, exact_ := true) AS TABLE
 WITH _surv_spans AS MATERIALIZED (
     -- With one more interval before the first edge, and one after the last.
     SELECT edge AS start, lead(edge) OVER (ORDER BY edge ASC) AS stop, lag(edge) OVER (ORDER BY edge ASC) AS earlier
@@ -47,13 +51,18 @@ _surv_placed AS (
     ) AS m
     ASOF JOIN _surv_spans AS s ON m.time >= s.start
 ),
+-- The power of 2 at which the largest possible sum just fits a HUGEINT.
+_surv_scaled AS (
+    SELECT 2 ** (120 - ceil(log2(1.1 * sum(weight) * (1 + max(time))))) AS scale FROM query_table(cohort) WHERE exact_
+),
 _surv_sums AS MATERIALIZED (
-    SELECT grp, start, sum(weight * event) AS n_event, sum(weight * (1 - event)) AS n_censor,
-        sum(weight) FILTER (leaves = -1 AND time > start) AS n_late,
-        sum(leaves * weight) AS net_out, sum(leaves) AS net_rows_out,
+    SELECT grp, start, _surv_sum(weight * event, scale, exact_) AS n_event,
+        _surv_sum(weight * (1 - event), scale, exact_) AS n_censor,
+        _surv_sum(CASE WHEN leaves = -1 AND time > start THEN weight END, scale, exact_) AS n_late,
+        _surv_sum(leaves * weight, scale, exact_) AS net_out, sum(leaves) AS net_rows_out,
         sum(leaves) FILTER (leaves = 1 OR time > start) AS net_rows_inside,
-        sum(leaves * weight * (time - start)) AS net_time
-    FROM _surv_placed
+        _surv_sum(leaves * weight * (time - start), scale, exact_) AS net_time
+    FROM _surv_placed, _surv_scaled
     GROUP BY grp, start
 ),
 -- The table has a row for each group and interval, so its size is checked before it is made.

@@ -1,6 +1,7 @@
 """The command line's options."""
 
 import argparse
+import functools
 from typing import Any
 
 import survsql
@@ -19,6 +20,7 @@ _KINDS: dict[str, dict[str, Any]] = {
 }
 
 
+@functools.cache
 def build_parser() -> argparse.ArgumentParser:
     """The parser, with a command for each verb."""
     parser = argparse.ArgumentParser(prog="survsql", description="Survival analysis on files of any size.")

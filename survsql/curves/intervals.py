@@ -69,7 +69,8 @@ class Cuts:
         if cohort.has("group"):
             sizes = cohort.query(f"SELECT count(DISTINCT grp), (SELECT count(*) - 1 FROM {edges}) FROM cohort")
             check_size(*session.rows(sizes)[0])
-        counts = f"_surv_interval_counts('cohort', '{edges}', {literal(self.closed == 'right')})"
+        right, exact = map(literal, (self.closed == "right", cohort.is_collapsed))  # exact sums cost a pass
+        counts = f"_surv_interval_counts('cohort', '{edges}', {right}, exact_ := {exact})"
         return Intervals.read(cohort, cohort.query(f"FROM {counts} ORDER BY grp ASC, start ASC"), taken)
 
 

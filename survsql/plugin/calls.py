@@ -10,18 +10,23 @@ from typing import Any
 
 import pyarrow as pa
 
+from survsql.data.quoting import literal
 from survsql.engine import tuning
 from survsql.engine.budget import Budget
 from survsql.engine.spool import Spool
 from survsql.errors import DataError
-from survsql.plugin.direct import direct_path
-from survsql.plugin.job import TOKEN, Job, inner_settings
+from survsql.plugin.direct import is_direct
+from survsql.plugin.installation import Installation, inner_resources
+from survsql.plugin.job import TOKEN, Job
+from survsql.plugin.payload import as_written
+from survsql.verbs import all_verbs
 
 _PATIENCE = 0.05  # seconds for which DuckDB is kept waiting at a time
 _MOST_UNUSED = 4_096
-_NOT_CONSTANT = (
-    "The options of a surv_* macro must be constants, not columns of another table. Call it once for each value, "
-    "joined by UNION ALL, or use group_by."
+_CORRELATED = (
+    "A surv_* macro cannot run inside a subquery or a lateral join that refers to an outer table, because DuckDB would "
+    "run it again for each outer row. To look up its rows, name them first: WITH k AS (FROM surv_km(...)). Its "
+    "options must be constants: for several values, use group_by, or join several calls by UNION ALL."
 )
 _tokens = itertools.count(1)
 
@@ -74,7 +79,7 @@ class Call:
     def start(self, request: dict[str, Any]) -> None:
         """Start the estimator on the rows received."""
         if self._job is not None:
-            raise DataError(_NOT_CONSTANT)
+            raise DataError(_CORRELATED)
         self._job = Job(
             request, {name: rows for name, inbox in self.inboxes.items() if (rows := inbox.finish()).n_rows}
         )
@@ -124,18 +129,42 @@ def _repeated(batch: pa.RecordBatch, call: Call) -> Iterator[pa.RecordBatch]:
     while not call.ended:
         call.unused += 1
         if call.unused > _MOST_UNUSED:
-            raise DataError(_NOT_CONSTANT)
+            raise DataError(_CORRELATED)
         yield batch
 
 
-def reads_file(request: str) -> bool:
-    """`_surv_reads_file`: whether Python will read the source itself."""
-    return direct_path(json.loads(request)) is not None
+def read(asked: str) -> str:
+    """`_surv_read`: the query for a table argument's rows. DuckDB calls it while binding, and more than once."""
+    role, named, context = (json.loads(asked)[key] for key in ("role", "named", "context"))
+    if named is None and role != "source":
+        return "FROM _surv_token"
+    if not (isinstance(named, str) or (isinstance(named, list) and named and all(isinstance(n, str) for n in named))):
+        raise DataError(f"{role} must be the name of a table or a file, or a list of names; got {named!r}.")
+    if reading := Installation.of(context["installation"]).reading(named, context):
+        return reading.sql if role == "source" else "FROM _surv_token"  # Python reads a second table's files itself
+    is_word = isinstance(named, str) and named.isidentifier()
+    return f"FROM {'query_table' if is_word else '_surv_rows'}({literal(named)})"
 
 
-def open_inbox(token: int, name: str, settings: str) -> int:
+def reads_file(asked: str) -> bool:
+    """`_surv_reads_file`: whether Python will read the source itself. First it refuses columns that cannot be read."""
+    request = json.loads(asked)
+    verb, context, written = all_verbs()[request["verb"]], request["context"], as_written(request["described"])
+    if reading := Installation.of(context["installation"]).reading(request["names"]["source"], context):
+        given = [request["options"][argument.name] for argument in verb.arguments if argument.kind == "formula"]
+        formulas = [str(text) for value in given if value for text in (value if isinstance(value, list) else [value])]
+        reading.refuse_unusable(written, formulas)
+    return is_direct(verb, reading, written)
+
+
+def latest_warnings(installation: int, connection: int) -> list[dict[str, str]]:
+    """`_surv_warnings`: the rows of `surv_warnings()`."""
+    return Installation.of(installation).latest_warnings(connection)
+
+
+def open_inbox(token: int, name: str, resources: str) -> int:
     """`_surv_open`: make a call ready for rows, and return the number to send them under."""
-    number, inbox = next(_tokens), _Inbox(Budget(*inner_settings(settings)))
+    number, inbox = next(_tokens), _Inbox(Budget(*inner_resources(resources)))
     _inboxes[number] = _call(token).inboxes[name] = inbox
     return number
 
@@ -174,7 +203,7 @@ def _mark_used(token: int, *, ended: bool) -> None:
 
 
 def _call(token: int) -> Call:
-    """Options from an outer table make DuckDB plan the query in such a way that a call can end too soon."""
+    """A correlated subquery is planned in such a way that a call can end too soon."""
     if (call := open_calls.get(token)) is None:
-        raise DataError(_NOT_CONSTANT)
+        raise DataError(_CORRELATED)
     return call

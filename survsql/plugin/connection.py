@@ -1,20 +1,27 @@
 """`connect` and `install`."""
 
 import os
+import secrets
 import threading
+import weakref
 from contextlib import suppress
 from typing import Any
 
 import duckdb
 from duckdb import DuckDBPyConnection
 
+from survsql.data.quoting import identifier, literal
 from survsql.engine import macros
 from survsql.engine.database import open_database
 from survsql.plugin import calls
-from survsql.plugin.macro_text import fetch_function, macro_statement, result_types
+from survsql.plugin.installation import Installation
+from survsql.plugin.macro_text import Link, fetch_function, helper_statements, macro_statement, result_types
 from survsql.verbs import all_verbs
 
-_lock = threading.Lock()
+_LIBRARY = "_survsql"
+_WARNINGS = "STRUCT(macro VARCHAR, category VARCHAR, message VARCHAR)[]"
+_lock = threading.RLock()
+_libraries: "weakref.WeakKeyDictionary[DuckDBPyConnection, _Library]" = weakref.WeakKeyDictionary()
 
 
 def connect(
@@ -44,7 +51,9 @@ def connect(
     (1,)
     """
     connection = open_database(database, memory_limit=memory_limit, threads=threads, temp_directory=temp_directory)
-    _install(connection, shared=os.fspath(database) == ":memory:")
+    statements = _install(connection)
+    if os.fspath(database) == ":memory:":
+        _share(connection, statements)
     return connection
 
 
@@ -61,42 +70,123 @@ def install(connection: DuckDBPyConnection) -> DuckDBPyConnection:
     >>> con.sql("SELECT count(*) FROM surv_km('trial', weeks, relapsed)").fetchall()[0]
     (24,)
     """
-    _install(connection, shared=False)
+    _install(connection)
     return connection
 
 
-def _install(connection: DuckDBPyConnection, *, shared: bool) -> None:
-    """With `shared`, the macros go in the database itself, where its cursors see them too."""
+def _install(connection: DuckDBPyConnection) -> list[str]:
+    """Create the macros as temporary ones, which `USE` does not hide nor an export take. Returns their statements."""
     with _lock:
-        streamed: dict[str, Any] = {"type": "arrow", "null_handling": "special"}
-        _define(connection, "_surv_send", calls.send, None, "BOOLEAN", **streamed)
-        _define(connection, "_surv_reads_file", calls.reads_file, ["VARCHAR"], "BOOLEAN")
-        _define(connection, "_surv_open", calls.open_inbox, ["BIGINT", "VARCHAR", "VARCHAR"], "BIGINT")
-        _define(connection, "_surv_start", calls.start, ["BIGINT", "BIGINT", "VARCHAR"], "BIGINT")
-        _define(connection, "_surv_wait", calls.wait, ["BIGINT", "BIGINT"], "BIGINT", **streamed)
-        tokens = _lasting_tokens(connection)
-        statements = list(macros.definitions().values())
-        for verb in all_verbs().values():
-            row = connection.struct_type(dict(result_types(verb)))
-            _define(connection, fetch_function(verb), calls.fetch, ["BIGINT", "BIGINT"], row, **streamed)
-            statements.append(macro_statement(verb, tokens))
+        installation = Installation()
+        suffix = _define_functions(connection)
+        link = Link(installation.number, _lasting_tokens(connection, installation), suffix)
+        statements = [*macros.definitions().values(), *helper_statements(link)]
+        statements += [macro_statement(verb, link) for verb in all_verbs().values()]
         for statement in statements:
-            connection.execute(statement if shared else macros.temporary(statement))
+            connection.execute(macros.temporary(statement))
         macros.mark_loaded(connection)
+    return statements
 
 
-def _define(connection: DuckDBPyConnection, name: str, *definition: Any, **options: Any) -> None:
-    with suppress(duckdb.CatalogException, duckdb.NotImplementedException):  # another connection to this database did
-        connection.create_function(name, *definition, side_effects=True, **options)
+def _define_functions(connection: DuckDBPyConnection) -> str:
+    """Give the database the Python functions, unless it has them. Returns the suffix of their names.
+
+    A clash of names would abort an open transaction, and that cannot see what others have made since it began. So
+    inside one, the functions get names of their own.
+    """
+    with suppress(duckdb.CatalogException):
+        connection.sql("SELECT _surv_warnings(0, 0)")  # only bound, which cannot fail a transaction
+        return ""
+    first, second = (connection.sql("SELECT txid_current()").fetchall() for _ in range(2))
+    if first != second:
+        with suppress(duckdb.CatalogException, duckdb.NotImplementedException, duckdb.TransactionException):
+            return _create_functions(connection, "")
+    return _create_functions(connection, f"_{secrets.token_hex(4)}")
 
 
-def _lasting_tokens(connection: DuckDBPyConnection) -> str:
-    """A query for new tokens that works for as long as the database is open.
+def _create_functions(connection: DuckDBPyConnection, suffix: str) -> str:
+    """They are plain functions of a module: other connections call them after this one has let go of them."""
+
+    def define(name: str, *definition: Any, side_effects: bool = True, **options: Any) -> None:
+        connection.create_function(name + suffix, *definition, side_effects=side_effects, **options)
+
+    streamed: dict[str, Any] = {"type": "arrow", "null_handling": "special"}
+    define("_surv_read", calls.read, ["VARCHAR"], "VARCHAR", side_effects=False)
+    define("_surv_send", calls.send, None, "BOOLEAN", **streamed)
+    define("_surv_reads_file", calls.reads_file, ["VARCHAR"], "BOOLEAN")
+    define("_surv_open", calls.open_inbox, ["BIGINT", "VARCHAR", "VARCHAR"], "BIGINT")
+    define("_surv_start", calls.start, ["BIGINT", "BIGINT", "VARCHAR"], "BIGINT")
+    define("_surv_wait", calls.wait, ["BIGINT", "BIGINT"], "BIGINT", **streamed)
+    for verb in all_verbs().values():
+        row = connection.struct_type(dict(result_types(verb)))
+        define(fetch_function(verb), calls.fetch, ["BIGINT", "BIGINT"], row, **streamed)
+    define("_surv_warnings", calls.latest_warnings, ["BIGINT", "BIGINT"], _WARNINGS)  # last, as the sign of all
+    return suffix
+
+
+def _lasting_tokens(connection: DuckDBPyConnection, installation: Installation) -> str:
+    """A query for new tokens. Their source, and the installation, last until the connection is closed or collected.
 
     A view would keep the source alive, but would show among the user's tables. So a function that is never called
-    holds its handle, which, unlike the relation, does not keep the connection open.
+    holds its handle, which, unlike the relation, does not keep the connection open. DuckDB gives that handle only by a
+    private method.
     """
     relation = connection.from_arrow(calls.Tokens())
-    handles = relation._sources()
-    _define(connection, f"_surv_keep_{handles[0].name}", lambda: len(handles), [], "BIGINT")
+    try:
+        kept = [installation, relation._sources()[0]]
+    except (AttributeError, TypeError, IndexError):
+        raise ImportError(
+            f"The surv_* macros do not work with DuckDB {duckdb.__version__}, whose relations do not give their "
+            "sources. Upgrade survsql, or install DuckDB 2.0. The Python functions work as they are."
+        ) from None
+    connection.create_function(f"_surv_keep_{secrets.token_hex(8)}", lambda: len(kept), [], "BIGINT")
     return relation.sql_query()
+
+
+class _Library:
+    """The macros for a connection's cursors, in a hidden database that is filled when the first cursor is made."""
+
+    def __init__(self, statements: list[str]) -> None:
+        self._statements = statements
+        self._is_filled = False
+
+    def lend(self, cursor: DuckDBPyConnection) -> None:
+        """Let a new cursor see the macros."""
+        ((database,),) = cursor.sql("SELECT current_database()").fetchall()
+        try:
+            with _lock:
+                if not self._is_filled:
+                    cursor.execute(f"ATTACH IF NOT EXISTS ':memory:' AS {_LIBRARY} (HIDDEN true); USE {_LIBRARY}")
+                    for statement in self._statements:
+                        cursor.execute(statement)
+                    self._is_filled = True
+            cursor.execute(f"SET search_path = {literal(f'{identifier(database)}.main,{_LIBRARY}.main')}")
+        except (duckdb.PermissionException, duckdb.InvalidInputException):  # the user has locked the database down
+            for statement in self._statements:
+                cursor.execute(macros.temporary(statement))
+
+
+class _SharingConnection(DuckDBPyConnection):
+    """A connection whose cursors have the macros too, though these are not in its database."""
+
+    __slots__ = ()
+
+    def cursor(self) -> DuckDBPyConnection:
+        """Another connection to the same database."""
+        cursor = super().cursor()
+        _libraries[self].lend(cursor)
+        _libraries[cursor] = _libraries[self]
+        cursor.__class__ = _SharingConnection
+        return cursor
+
+    duplicate = cursor
+
+
+def _share(connection: DuckDBPyConnection, statements: list[str]) -> None:
+    """Let an in-memory connection's cursors see the macros."""
+    try:
+        connection.__class__ = _SharingConnection  # DuckDB has no way to open a connection of another class
+        _libraries[connection] = _Library(statements)
+    except TypeError:  # then they go in the database itself, where only an export is the worse for it
+        for statement in statements:
+            connection.execute(statement)

@@ -1,28 +1,18 @@
-"""When a macro's rows need not cross into Python one batch at a time, because Python can read the same file."""
+"""When a macro's rows need not cross into Python one batch at a time, because Python can read the same files."""
 
-import glob
 import re
-from typing import Any
+from collections.abc import Sequence
 
-import pyarrow as pa
+from survsql.plugin.reader import Reading
+from survsql.verbs._verb import Verb
 
-from survsql.data.formats.parquet import file_schema
-from survsql.verbs import all_verbs
-
-# A column compared with a whole number means the same on any connection. Other expressions may not.
-_COMPARISON = re.compile(r"\(\"?(\w+)\"? (?:=|!=|<|<=|>|>=) \d+\)")
+# A column, or one compared with a whole number, means the same on any connection. Other expressions may not.
+_PLAIN = re.compile(r'(\w+)|"([^"]+)"|\("?(\w+)"? (?:=|!=|<|<=|>|>=) \d+\)')
 
 
-def direct_path(request: dict[str, Any]) -> str | None:
-    """The source, if it is local Parquet and the call's arguments are plain columns of it."""
-    named = request["names"].get("source")
-    if all_verbs()[request["verb"]].counted or request["search_path"]:
-        return None
-    if not isinstance(named, str) or not named.endswith(".parquet") or "://" in named:
-        return None
-    first = min(glob.iglob(named, recursive=True), default=None)
-    schema = pa.schema([]) if first is None else file_schema(first)
-    if not len(schema) or any(pa.types.is_nested(column.type) for column in schema):
-        return None  # a field of a struct is described by its own name, as if it were a column
-    used = {compared[1] if (compared := _COMPARISON.fullmatch(text)) else text for text in request["written"]}
-    return named if used <= {*schema.names, "NULL"} and "NULL" not in schema.names else None
+def is_direct(verb: Verb, reading: Reading | None, written: Sequence[str]) -> bool:
+    """Whether the source is files, and the call's arguments are plain columns of them."""
+    if reading is None or verb.counted:
+        return False
+    matches = [_PLAIN.fullmatch(text) for text in written if text != "NULL"]
+    return all(match and (match[1] or match[2] or match[3]) in reading.table.names for match in matches)

@@ -5,22 +5,37 @@ token comes from a stream that DuckDB closes when the query ends, however it end
 Python can read the source's file itself, no rows are sent.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from survsql.data.quoting import identifier, literal
+from survsql.engine import settings
 from survsql.verbs._verb import Verb
 
 COLUMN_KINDS = ("column", "columns")
 FORMULA_COLUMNS = "formula_columns"  # the payload's field for them
 ANCHOR = "_surv_anchor"  # keeps that struct from being empty
-_SETTINGS = (
+_RESOURCES = (
     "concat_ws('|', current_setting('memory_limit'), current_setting('threads'), current_setting('temp_directory'))"
 )
+_EQUAL_UNDER = {"nocase.noaccent": "E", "nocase": "É", "noaccent": "e", "nfc": "e\u0301"}  # what equals é
 # 0 to n - 1, in order, in two steps so that no list is as long as the answer.
 _ROW_NUMBERS = (
     "SELECT _surv_j.token, _surv_j.types, unnest(range(_surv_j.i, least(_surv_j.i + 65536, _surv_j.n))) AS i "
     "FROM (SELECT *, unnest(range(0, _surv_done.n, 65536)) AS i FROM _surv_done) AS _surv_j"
 )
+
+
+@dataclass(frozen=True)
+class Link:
+    """How a connection's macros reach Python.
+
+    `installation` is the number of what Python keeps for it, and `token_query` gives a new token. The names of its
+    Python functions end in `suffix`.
+    """
+
+    installation: int
+    token_query: str
+    suffix: str = ""
 
 
 def echoed(verb: Verb) -> dict[str, str]:
@@ -40,9 +55,31 @@ def fetch_function(verb: Verb) -> str:
     return f"_{verb.macro}_row"
 
 
-def macro_statement(verb: Verb, token_query: str) -> str:
-    """CREATE MACRO for a verb. `token_query` gives a new token."""
+def helper_statements(link: Link) -> list[str]:
+    """CREATE MACRO for `surv_warnings`, and for what the verbs' macros share."""
+    context = {
+        "installation": str(link.installation),
+        "resources": _RESOURCES,
+        "settings": settings.VALUES,
+        "time_zone": "current_setting('TimeZone')",
+        "search_path": "current_setting('file_search_path')",
+        "home_directory": "current_setting('home_directory')",
+        "may_read_files": "current_setting('enable_external_access') AND current_setting('disabled_filesystems') = ''",
+    }
+    asked = _struct({"role": "role_", "named": "named_", "context": "_surv_context()"})
+    definitions = [
+        f"_surv_context() AS {_struct(context)}",
+        f"_surv_table(role_, named_) AS TABLE FROM query(_surv_read{link.suffix}(to_json({asked})::VARCHAR))",
+        "surv_warnings() AS TABLE SELECT unnest("
+        f"_surv_warnings{link.suffix}({link.installation}, current_connection_id()::BIGINT), recursive := true)",
+    ]
+    return [f"CREATE OR REPLACE MACRO {definition}" for definition in definitions]
+
+
+def macro_statement(verb: Verb, link: Link) -> str:
+    """CREATE MACRO for a verb."""
     verb = replace(verb, arguments=tuple(a for a in verb.arguments if not a.name.startswith("plot_")))
+    token_query, suffix = link.token_query, link.suffix
     parameters = ["source"] * verb.has_source
     parameters += [identifier(argument.name) for argument in verb.arguments if argument.required]
     parameters += [f"{identifier(argument.name)} := NULL" for argument in verb.arguments if not argument.required]
@@ -50,67 +87,81 @@ def macro_statement(verb: Verb, token_query: str) -> str:
     request = {
         "verb": literal(verb.name),
         "options": _struct({name: identifier(name) for name in constants} or {ANCHOR: "NULL"}),
-        "settings": _SETTINGS,
+        "context": "_surv_context()",
+        "caller": "[current_connection_id(), current_query_id()]",
         "names": _table_names(verb),
-        "search_path": "current_setting('file_search_path')",
     }
     steps = {"_surv_token": f"{token_query} LIMIT 1"}
     sent = ["0"]
     witnesses = "NULL"
     if verb.has_source:
         columns = [argument.name for argument in verb.arguments if argument.kind in COLUMN_KINDS]
-        described = f"DESCRIBE SELECT {', '.join(map(identifier, columns)) or 'NULL'} FROM query_table(source)"
-        request["written"] = f"(SELECT list(_surv_d.column_name) FROM ({described}) AS _surv_d)"
-        kept = {f"e{i}": f"any_value(_surv_r.{_slot(name)}) FILTER (false)" for i, name in enumerate(echoed(verb))}
-        steps["_surv_route"] = f"SELECT _surv_reads_file(to_json({_struct(request)})::VARCHAR) AS _surv_direct"
+        steps["_surv_source"] = "FROM _surv_table('source', source)"
+        given = [identifier(name) for name in columns] or ["NULL"]
+        described = f"DESCRIBE SELECT {', '.join([*given, *(f'[{name}]' for name in given)])} FROM _surv_source"
+        request["described"] = f"(SELECT list(_surv_d.column_name) FROM ({described}) AS _surv_d)"
+        request["collations"] = _collations(columns)
+        kept = {f"e{i}": f"any_value(_surv_r.{slot(name)}) FILTER (false)" for i, name in enumerate(echoed(verb))}
+        steps["_surv_request"] = f"SELECT to_json({_struct(request)})::VARCHAR"
+        steps["_surv_route"] = f"SELECT _surv_reads_file{suffix}((FROM _surv_request)) AS _surv_direct"
         steps["_surv_sent"] = (
-            f"SELECT count({_send('source', '_surv_r')}) AS n, {_struct(kept or {'e': '0'})} AS types"
-            f"\nFROM ({_payload(verb, columns)}) AS _surv_r, (FROM _surv_route WHERE NOT _surv_direct)"
+            f"SELECT count({_send('source', '_surv_r', suffix)}) AS n, {_struct(kept or {'e': '0'})} AS types"
+            f"\nFROM ({_payload(verb, columns)}) AS _surv_r"
         )
         sent.append("(SELECT _surv_sent.n FROM _surv_sent)")
         witnesses = "(SELECT _surv_sent.types FROM _surv_sent)"
-    for argument in verb.arguments:
-        if argument.kind == "table":
-            name = identifier(argument.name)
-            rows = f"FROM query_table({name})"
-            if not argument.required:
-                rows = f"FROM query_table(coalesce({name}, '_surv_token'))"
-            sent.append(f"(SELECT count({_send(argument.name, '_surv_t')}) FROM ({rows}) AS _surv_t)")
-    steps["_surv_started"] = (
-        f"SELECT _surv_start((FROM _surv_token), {' + '.join(sent)}, to_json({_struct(request)})::VARCHAR)"
-    )
+    else:
+        steps["_surv_request"] = f"SELECT to_json({_struct(request)})::VARCHAR"
+    for name in (argument.name for argument in verb.arguments if argument.kind == "table"):
+        rows = f"FROM _surv_table({literal(name)}, {identifier(name)})"
+        sent.append(f"(SELECT count({_send(name, '_surv_t', suffix)}) FROM ({rows}) AS _surv_t)")
+    steps["_surv_started"] = f"SELECT _surv_start{suffix}((FROM _surv_token), {' + '.join(sent)}, (FROM _surv_request))"
     # Python is asked again and again, so that DuckDB can cancel the query in between. A second stream of tokens drives
     # this, because every thread scans it, the caller's too, and only that thread hears Ctrl-C.
-    length = f"SELECT max(_surv_wait((FROM _surv_started), _surv_p.token)) FROM ({token_query}) AS _surv_p"
+    length = f"SELECT max(_surv_wait{suffix}((FROM _surv_started), _surv_p.token)) FROM ({token_query}) AS _surv_p"
     steps["_surv_done"] = f"SELECT (FROM _surv_token) AS token, ({length}) AS n, {witnesses} AS types"
     columns_out = {name: f"_surv_out.found[{literal(name)}]" for name in result_types(verb)}
     for i, name in enumerate(echoed(verb).values()):
+        text = columns_out[name]
+        if name == "grp":  # Python labels an interval by its days
+            length = f"to_microseconds((TRY_CAST({text} AS DOUBLE) * 864e8)::BIGINT)::VARCHAR"
+            text = f"if(typeof(_surv_out.types.e{i}) = 'INTERVAL', coalesce({length}, {text}), {text})"
         # Inside a list, because an argument that was left out has the type NULL, to which nothing else is cast.
-        columns_out[name] = f"cast_to_type([{columns_out[name]}], [_surv_out.types.e{i}])[1]"
+        columns_out[name] = f"cast_to_type([{text}], [_surv_out.types.e{i}])[1]"
     return (
         f"CREATE OR REPLACE MACRO {verb.macro}({', '.join(parameters)}) AS TABLE\nWITH "
-        + ",\n".join(f"{name} AS MATERIALIZED ({sql})" for name, sql in steps.items())
+        + ",\n".join(
+            f"{name} AS {'NOT ' * (name == '_surv_source')}MATERIALIZED ({sql})" for name, sql in steps.items()
+        )
         + f"\nSELECT {', '.join(f'{sql} AS {identifier(name)}' for name, sql in columns_out.items())}"
-        + f"\nFROM (SELECT _surv_k.types, {fetch_function(verb)}(_surv_k.token, _surv_k.i) AS found"
+        + f"\nFROM (SELECT _surv_k.types, {fetch_function(verb)}{suffix}(_surv_k.token, _surv_k.i) AS found"
         + f"\n    FROM ({_ROW_NUMBERS}) AS _surv_k) AS _surv_out"
     )
 
 
 def _table_names(verb: Verb) -> str:
-    """What each table argument names, unless the connection may not read files. A table function gets it as text."""
+    """What each table argument names. A table function gets a bare name as text, while DuckDB allows that."""
     tables = ["source"] * verb.has_source + [argument.name for argument in verb.arguments if argument.kind == "table"]
-    allowed = "current_setting('enable_external_access')"
-    return _struct(
-        {name: f"(FROM repeat({identifier(name)}, 1) WHERE {allowed})" for name in tables} or {ANCHOR: "NULL"}
-    )
+    return _struct({name: f"(FROM repeat({identifier(name)}, 1))" for name in tables} or {ANCHOR: "NULL"})
 
 
-def _send(name: str, row: str) -> str:
-    inbox = f"(SELECT _surv_open(_surv_token.token, {literal(name)}, {_SETTINGS}) FROM _surv_token)"
-    return f"_surv_send({_struct({'inbox': inbox, 'row': row})})"
+def _collations(columns: list[str]) -> str:
+    """The collation of each column argument, and of each column that a formula or a struct of labels may name."""
+    listed = ", ".join([*(f"{identifier(name)} AS {slot(name)}" for name in columns), "*"])
+    no_row = f"SELECT {listed} FROM _surv_source LIMIT 0"
+    # Arrow does not carry a collation, and SQL does not name it; but it shows in what it takes for equal.
+    cases = " ".join(f"WHEN {literal(twin)} THEN {literal(name)}" for name, twin in _EQUAL_UNDER.items())
+    probe = f"CASE coalesce(COLUMNS(*)::VARCHAR, 'é') {cases} END"
+    found = f"SELECT {probe} FROM (VALUES (0)) AS _surv_v(_surv_one) LEFT JOIN ({no_row}) ON true"
+    return f"(SELECT _surv_c FROM ({found}) AS _surv_c)"
 
 
-def _slot(name: str) -> str:
+def _send(name: str, row: str, suffix: str) -> str:
+    inbox = f"(SELECT _surv_open{suffix}(_surv_token.token, {literal(name)}, {_RESOURCES}) FROM _surv_token)"
+    return f"_surv_send{suffix}({_struct({'inbox': inbox, 'row': row})})"
+
+
+def slot(name: str) -> str:
     """The payload's field for a column argument; it must not be the name of a macro parameter."""
     return f"_{name}"
 
@@ -122,15 +173,22 @@ def _struct(fields: dict[str, str]) -> str:
 def _payload(verb: Verb, columns: list[str]) -> str:
     """The rows to send: each column argument's value, and every column whose name a formula contains."""
     formulas = [f"coalesce({identifier(a.name)}::VARCHAR, '')" for a in verb.arguments if a.kind == "formula"]
-    listed = [f"{identifier(name)} AS {_slot(name)}" for name in columns]
+    listed = [f"{identifier(name)} AS {slot(name)}" for name in columns]
     inner = "_surv_nan_to_null(COLUMNS(*))"
     if formulas:
         # Quotes are left out of the comparison, because formulas and lists escape them.
         text, name = (f"translate(lower({sql}), '`\\''\"', '')" for sql in (" || ".join(formulas), "trim(_surv_c)"))
         mentioned = f"COLUMNS(lambda _surv_c: _surv_c = '{ANCHOR}' OR contains({text}, {name}))"
-        inner += f", struct_pack(*{mentioned}) AS {FORMULA_COLUMNS}"
+        inner += f", replace_type(struct_pack(*{mentioned}), NULL::VARIANT, NULL::VARCHAR) AS {FORMULA_COLUMNS}"
         listed.append(FORMULA_COLUMNS)
-    merged = ", count(*) AS copies" if verb.counted else ""
-    source = f"SELECT {inner} FROM (SELECT *, NULL AS {ANCHOR} FROM query_table(source))"
-    select = f"SELECT {', '.join(listed)} FROM ({source})"
-    return f"SELECT *{merged} FROM ({select}) GROUP BY ALL" if verb.counted else select
+    source = f"SELECT {inner} FROM (SELECT *, NULL AS {ANCHOR} FROM _surv_source)"
+    select = f"SELECT {', '.join(listed)} FROM ({source}), (FROM _surv_route WHERE NOT _surv_direct)"
+    if not verb.counted:
+        return select
+    # DuckDB would merge rows that Python tells apart: under a default collation, and where a year is 360 days to
+    # GROUP BY but 365.25 as a time. Each such row gets a key of its own.
+    slots = [*map(slot, columns)]
+    years = [f"(typeof({name}) = 'INTERVAL' AND year(TRY_CAST({name} AS INTERVAL)) <> 0)" for name in slots]
+    apart = " OR ".join(["current_setting('default_collation') <> ''", *years])
+    keys = [*slots, *[FORMULA_COLUMNS] * bool(formulas), f"if({apart}, (random() * 9e18)::BIGINT, 0)"]
+    return f"SELECT *, count(*) AS copies FROM ({select}) GROUP BY {', '.join(keys)}"

@@ -9,6 +9,7 @@ CURVE = {"time": "t", "event": "e", "group_by": "arm", "entry": "late"}
 DATES = {"birth": "born", "start": "since", "end": "last", "event": "e", "group_by": "arm", "weights": "w"}
 CALLS = {
     "clusters": (ss.nelson_aalen, CURVE | {"sampling_weights": "w", "cluster": "pair"}),
+    "life_table": (ss.life_table, CURVE | {"weights": "w", "width": 10}),
     "logrank": (ss.logrank, CURVE | {"weights": "w", "strata": "site"}),
     "smr": (ss.registry.smr, DATES | {"population": POPULATION, "margins": True}),
     "net_survival": (ss.registry.net_survival, DATES | {"population": POPULATION, "years": 2}),

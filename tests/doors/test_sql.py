@@ -127,8 +127,9 @@ def test_the_counting_macros_check_their_input(bare, arguments, message):
 
 def test_nan_in_a_parquet_file_is_missing_though_its_statistics_leave_it_out(con, tmp_path):
     pl.DataFrame({"t": [1, 2, 3], "x": [float("nan"), 0, 1]}).write_parquet(path := tmp_path / "a.parquet")
-    for macro in ("surv_km", "surv_risk_table"):
-        assert con.sql(f"SELECT n_dropped FROM {macro}('{path}', t, x > 0.5)").fetchall() == [(1,), (1,)]
+    assert con.sql(f"SELECT n_dropped FROM surv_risk_table('{path}', t, x > 0.5)").fetchall() == [(1,), (1,)]
+    with pytest.warns(ss.DataWarning):
+        assert con.sql(f"SELECT n_dropped FROM surv_km('{path}', t, x > 0.5)").fetchall() == [(1,), (1,)]
 
 
 @pytest.mark.parametrize(
@@ -148,11 +149,9 @@ def test_an_answer_joins_with_other_tables(con):
     assert con.sql(query).fetchall() == [(800, 800 * 400)]
 
 
-def test_a_duration_that_duckdb_takes_for_microseconds_is_refused(con, tmp_path):
-    pl.select(t=pl.duration(days=64), e=1).write_parquet(path := tmp_path / "a.parquet")
-    with pytest.raises(duckdb.Error, match=r"'t' of .* is a duration"):
-        con.sql(f"FROM surv_km('{path}', t, e)").fetchall()
-    assert con.sql(f"SELECT time FROM surv_km('{path}', to_microseconds(t), e)").fetchall() == [(64,)]
+def test_a_duration_in_parquet_is_an_interval(con, tmp_path):
+    pl.select(t=pl.duration(days=64, time_unit="ms"), e=1).write_parquet(path := tmp_path / "a.parquet")
+    assert con.sql(f"SELECT time FROM surv_km('{path}', t / 2, e)").fetchall() == [(32,)]
 
 
 @pytest.mark.parametrize(
