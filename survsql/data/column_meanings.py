@@ -9,7 +9,8 @@ from duckdb.sqltypes import DuckDBPyType
 from survsql.data.quoting import literal
 from survsql.errors import DataError
 
-ZONED = "timestamp with time zone"
+ZONED = ("timestamp with time zone", "timestamptz_ns")
+_UNZONED = ("date", "timestamp", "timestamp_s", "timestamp_ms", "timestamp_ns")
 
 _TOKEN = re.compile(r"""(?:'(?:[^']|'')*'|"(?:[^"]|"")*"|--[^\n]*|/\*.*?\*/|\w+|[<>=!]+|\|\||::|\S)""", re.DOTALL)
 _ORDERINGS = ("<", "<=", ">", ">=")
@@ -65,12 +66,12 @@ def in_own_zones(sql: str, types: Mapping[str, DuckDBPyType], zones: Mapping[str
     The time between instants is the time that elapsed. Anything that needs a calendar takes it from the column's own
     zone, if it has one.
     """
-    zoned = {name.lower(): name for name, each in types.items() if each.id == ZONED}
+    zoned = {name.lower(): name for name, each in types.items() if each.id in ZONED}
     if not zoned or _NAMES_A_ZONE.search(sql):
         return sql
     tokens = _tokens(sql)
     words = [token[0].lower() for token in tokens]
-    needs_calendar = kind.id == ZONED or any(each.id in ("date", "timestamp") for each in types.values())
+    needs_calendar = kind.id in ZONED or any(each.id in _UNZONED for each in types.values())
     for word, after in itertools.pairwise([*words, ""]):
         is_call, is_text = after == "(" and word.isidentifier(), word.startswith("'")
         is_unit = word in ("date", "timestamp", "time", "varchar", "text", "interval") or after == "from"
@@ -88,6 +89,7 @@ def in_own_zones(sql: str, types: Mapping[str, DuckDBPyType], zones: Mapping[str
 
 def wall_clock(sql: str, zone: str) -> str:
     """SQL for what a clock in this zone, such as 'Europe/Berlin' or '+02:00', shows at an instant."""
+    sql = f"({sql})::TIMESTAMPTZ"  # from nanoseconds too
     if offset := re.fullmatch(r"([-+])(\d\d):?(\d\d)", zone):
         return f"(timezone('UTC', {sql}) {offset[1]} to_minutes({60 * int(offset[2]) + int(offset[3])}))"
     return f"timezone({literal(zone)}, {sql})"

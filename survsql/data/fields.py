@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Literal, Self
 
 import duckdb
-from duckdb.sqltypes import TIMESTAMP, TIMESTAMP_TZ, DuckDBPyType
+from duckdb.sqltypes import TIMESTAMP, DuckDBPyType
 
-from survsql.data.column_meanings import in_level_order, in_own_zones
+from survsql.data.column_meanings import ZONED, in_level_order, in_own_zones
 from survsql.data.quoting import identifier, is_nan
 from survsql.data.stray_words import refuse_stray_words
 from survsql.engine.session import Session
@@ -191,7 +191,7 @@ class Columns:
         if field.sql is None:
             sql = in_level_order(sql, types, field.described)
         meant = in_own_zones(sql, types, self.zones, kind)
-        return meant, TIMESTAMP if meant != sql and kind == TIMESTAMP_TZ else kind
+        return meant, TIMESTAMP if meant != sql and kind.id in ZONED else kind
 
     def without_nan(self, expressions: Sequence[str]) -> str:
         """The source, with NaN turned to NULL in the floating columns that these expressions mention."""
