@@ -128,13 +128,14 @@ FROM _surv_typed;
 -- grp and stratum become structs, whose field `label` is the value given.
 CREATE OR REPLACE MACRO _surv_cells(src, time_, event_, group_, strata_, entry_, weights_, decimals_) AS TABLE
 WITH _surv_merged AS MATERIALIZED (
-    SELECT grp, stratum, _surv_exact(grp) AS grp_key, _surv_exact(stratum) AS stratum_key, entry, time, event, dropped,
-        sum(weight) AS weight, count(*) AS copies
+    SELECT grp, stratum, entry, time, event, dropped, sum(weight) AS weight, count(*) AS copies
     FROM _surv_checked(src, time_, event_, group_, strata_, entry_, weights_, decimals_)
-    GROUP BY ALL
+    -- A default collation would merge different labels, so under one, each row gets a key of its own.
+    GROUP BY grp, stratum, entry, time, event, dropped,
+        if(current_setting('default_collation') = '', 0, (random() * 9e18)::BIGINT)
 )
-SELECT {'key': grp_key, 'label': grp} AS grp, {'key': stratum_key, 'label': stratum} AS stratum, entry, time, event,
-    dropped, weight, copies
+SELECT {'key': _surv_exact(grp), 'label': grp} AS grp, {'key': _surv_exact(stratum), 'label': stratum} AS stratum,
+    entry, time, event, dropped, weight, copies
 FROM _surv_merged
 UNION ALL
 SELECT NULL, NULL, NULL, NULL, NULL, error('The cohort is empty: it has no usable row.'), NULL, NULL

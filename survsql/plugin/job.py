@@ -53,7 +53,8 @@ class Job(threading.Thread):
             try:
                 answer = self._answer()
             finally:
-                self._installation.record(*self._request["caller"], self._verb.macro, self._warnings)
+                caller, query = self._request["caller"]
+                self._installation.record(caller, query, self._verb.macro, self._warnings)
             self.outcome = answer
         except BaseException as error:  # it is raised again in the query
             self.outcome = error

@@ -17,6 +17,7 @@ ANCHOR = "_surv_anchor"  # keeps that struct from being empty
 _RESOURCES = (
     "concat_ws('|', current_setting('memory_limit'), current_setting('threads'), current_setting('temp_directory'))"
 )
+_NEVER_LABELS = ("time", "event", "entry", "weights", "sampling_weights", "offset")
 _EQUAL_UNDER = {"nocase.noaccent": "E", "nocase": "É", "noaccent": "e", "nfc": "e\u0301"}  # what equals é
 # 0 to n - 1, in order, in two steps so that no list is as long as the answer.
 _ROW_NUMBERS = (
@@ -100,7 +101,7 @@ def macro_statement(verb: Verb, link: Link) -> str:
         given = [identifier(name) for name in columns] or ["NULL"]
         described = f"DESCRIBE SELECT {', '.join([*given, *(f'[{name}]' for name in given)])} FROM _surv_source"
         request["described"] = f"(SELECT list(_surv_d.column_name) FROM ({described}) AS _surv_d)"
-        request["collations"] = _collations(columns)
+        request["collations"] = _collations(verb, columns)
         kept = {f"e{i}": f"any_value(_surv_r.{slot(name)}) FILTER (false)" for i, name in enumerate(echoed(verb))}
         steps["_surv_request"] = f"SELECT to_json({_struct(request)})::VARCHAR"
         steps["_surv_route"] = f"SELECT _surv_reads_file{suffix}((FROM _surv_request)) AS _surv_direct"
@@ -145,10 +146,15 @@ def _table_names(verb: Verb) -> str:
     return _struct({name: f"(FROM repeat({identifier(name)}, 1))" for name in tables} or {ANCHOR: "NULL"})
 
 
-def _collations(columns: list[str]) -> str:
-    """The collation of each column argument, and of each column that a formula or a struct of labels may name."""
-    listed = ", ".join([*(f"{identifier(name)} AS {slot(name)}" for name in columns), "*"])
-    no_row = f"SELECT {listed} FROM _surv_source LIMIT 0"
+def _collations(verb: Verb, columns: list[str]) -> str:
+    """The collation of each argument that may be a label, of its fields, and of the columns that a formula names."""
+    labels = {slot(name): identifier(name) for name in columns if name not in _NEVER_LABELS}
+    listed = [f"unnest({_struct(labels)}, recursive := true)"] * bool(labels)
+    if mentioned := _mentioned(verb):
+        listed.append(mentioned)
+    if not listed:
+        return _struct({ANCHOR: "NULL"})
+    no_row = f"SELECT {', '.join(listed)} FROM (SELECT *, NULL AS {ANCHOR} FROM _surv_source) LIMIT 0"
     # Arrow does not carry a collation, and SQL does not name it; but it shows in what it takes for equal.
     cases = " ".join(f"WHEN {literal(twin)} THEN {literal(name)}" for name, twin in _EQUAL_UNDER.items())
     probe = f"CASE coalesce(COLUMNS(*)::VARCHAR, 'é') {cases} END"
@@ -170,15 +176,21 @@ def _struct(fields: dict[str, str]) -> str:
     return "{" + ", ".join(f"{literal(name)}: {sql}" for name, sql in fields.items()) + "}"
 
 
-def _payload(verb: Verb, columns: list[str]) -> str:
-    """The rows to send: each column argument's value, and every column whose name a formula contains."""
+def _mentioned(verb: Verb) -> str | None:
+    """SQL that selects the anchor, and every column whose name one of the verb's formulas contains."""
     formulas = [f"coalesce({identifier(a.name)}::VARCHAR, '')" for a in verb.arguments if a.kind == "formula"]
+    if not formulas:
+        return None
+    # Quotes are left out of the comparison, because formulas and lists escape them.
+    text, name = (f"translate(lower({sql}), '`\\''\"', '')" for sql in (" || ".join(formulas), "trim(_surv_c)"))
+    return f"COLUMNS(lambda _surv_c: _surv_c = '{ANCHOR}' OR contains({text}, {name}))"
+
+
+def _payload(verb: Verb, columns: list[str]) -> str:
+    """The rows to send: each column argument's value, and the columns that its formulas may name."""
     listed = [f"{identifier(name)} AS {slot(name)}" for name in columns]
     inner = "_surv_nan_to_null(COLUMNS(*))"
-    if formulas:
-        # Quotes are left out of the comparison, because formulas and lists escape them.
-        text, name = (f"translate(lower({sql}), '`\\''\"', '')" for sql in (" || ".join(formulas), "trim(_surv_c)"))
-        mentioned = f"COLUMNS(lambda _surv_c: _surv_c = '{ANCHOR}' OR contains({text}, {name}))"
+    if mentioned := _mentioned(verb):
         inner += f", replace_type(struct_pack(*{mentioned}), NULL::VARIANT, NULL::VARCHAR) AS {FORMULA_COLUMNS}"
         listed.append(FORMULA_COLUMNS)
     source = f"SELECT {inner} FROM (SELECT *, NULL AS {ANCHOR} FROM _surv_source)"
@@ -190,5 +202,5 @@ def _payload(verb: Verb, columns: list[str]) -> str:
     slots = [*map(slot, columns)]
     years = [f"(typeof({name}) = 'INTERVAL' AND year(TRY_CAST({name} AS INTERVAL)) <> 0)" for name in slots]
     apart = " OR ".join(["current_setting('default_collation') <> ''", *years])
-    keys = [*slots, *[FORMULA_COLUMNS] * bool(formulas), f"if({apart}, (random() * 9e18)::BIGINT, 0)"]
+    keys = [*slots, *[FORMULA_COLUMNS] * bool(mentioned), f"if({apart}, (random() * 9e18)::BIGINT, 0)"]
     return f"SELECT *, count(*) AS copies FROM ({select}) GROUP BY {', '.join(keys)}"
