@@ -125,7 +125,7 @@ SELECT grp, stratum, entry, time, event, weight,
 FROM _surv_typed;
 
 -- The checked rows, with identical ones merged. The check runs once, however often the result is read.
--- grp and stratum become structs, whose field `label` is the value given.
+-- Under a default collation, grp and stratum become structs that keep different labels apart; _surv_labelled undoes that.
 CREATE OR REPLACE MACRO _surv_cells(src, time_, event_, group_, strata_, entry_, weights_, decimals_) AS TABLE
 WITH _surv_merged AS MATERIALIZED (
     SELECT grp, stratum, entry, time, event, dropped, sum(weight) AS weight, count(*) AS copies
@@ -134,10 +134,14 @@ WITH _surv_merged AS MATERIALIZED (
     GROUP BY grp, stratum, entry, time, event, dropped,
         if(current_setting('default_collation') = '', 0, (random() * 9e18)::BIGINT)
 )
-SELECT {'key': _surv_exact(grp), 'label': grp} AS grp, {'key': _surv_exact(stratum), 'label': stratum} AS stratum,
-    entry, time, event, dropped, weight, copies
-FROM _surv_merged
+FROM query(if(current_setting('default_collation') = '', 'FROM _surv_merged',
+    'SELECT * REPLACE ({key: _surv_exact(grp), label: grp} AS grp, {key: _surv_exact(stratum), label: stratum} AS stratum)
+    FROM _surv_merged'))
 UNION ALL
 SELECT NULL, NULL, NULL, NULL, NULL, error('The cohort is empty: it has no usable row.'), NULL, NULL
 FROM (SELECT count(*) FILTER (NOT dropped) AS n_used FROM _surv_merged)
 WHERE n_used = 0;
+
+-- A step made from _surv_cells, with grp as it was given.
+CREATE OR REPLACE MACRO _surv_labelled(step_) AS TABLE
+FROM query(if(current_setting('default_collation') = '', 'FROM ', 'SELECT * REPLACE (grp.label AS grp) FROM ') || step_);

@@ -32,12 +32,13 @@ CREATE OR REPLACE MACRO surv_risk_table(
     source, time, event, group_by := NULL, entry := NULL, weights := NULL, time_decimals := 9
 ) AS TABLE
 WITH _surv_all AS MATERIALIZED (FROM _surv_cells(source, time, event, group_by, NULL, entry, weights, time_decimals)),
-_surv_used AS (FROM _surv_all WHERE NOT dropped)
-SELECT s.grp.label AS grp, s.time, s.n_risk, s.n_event, s.n_censor,
+_surv_used AS (FROM _surv_all WHERE NOT dropped),
+_surv_counted AS (FROM _surv_steps('_surv_used'))
+SELECT s.grp, s.time, s.n_risk, s.n_event, s.n_censor,
     (SELECT coalesce(sum(copies), 0)::BIGINT FROM _surv_all WHERE dropped) AS n_dropped
-FROM _surv_steps('_surv_used') AS s
+FROM _surv_labelled('_surv_counted') AS s
 WHERE s.n_event + s.n_censor > 0
-ORDER BY s.grp ASC, s.time ASC;
+ORDER BY _surv_exact(s.grp) ASC, s.grp ASC, s.time ASC;
 
 -- The risk table with the Kaplan-Meier estimate and Greenwood's standard error.
 --   FROM surv_product_limit('cohort.parquet', days, died, group_by := stage);

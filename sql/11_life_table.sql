@@ -105,11 +105,13 @@ CREATE OR REPLACE MACRO surv_life_counts(
 ) AS TABLE
 WITH _surv_all AS MATERIALIZED (FROM _surv_cells(source, time, event, group_by, NULL, entry, weights, time_decimals)),
 _surv_used AS (FROM _surv_all WHERE NOT dropped),
-_surv_cuts AS MATERIALIZED (FROM _surv_breaks('_surv_used', breaks, width, time_decimals))
-SELECT c.grp.label AS grp, c.* EXCLUDE (grp),
-    (SELECT coalesce(sum(copies), 0)::BIGINT FROM _surv_all WHERE dropped) AS n_dropped
-FROM _surv_interval_counts(
-    '_surv_used', '_surv_cuts',
-    CASE closed WHEN 'left' THEN false WHEN 'right' THEN true ELSE error('closed must be ''left'' or ''right''.') END
-) AS c
-ORDER BY c.grp ASC, c.start ASC;
+_surv_cuts AS MATERIALIZED (FROM _surv_breaks('_surv_used', breaks, width, time_decimals)),
+_surv_counted AS (
+    FROM _surv_interval_counts(
+        '_surv_used', '_surv_cuts',
+        CASE closed WHEN 'left' THEN false WHEN 'right' THEN true ELSE error('closed must be ''left'' or ''right''.') END
+    )
+)
+SELECT c.*, (SELECT coalesce(sum(copies), 0)::BIGINT FROM _surv_all WHERE dropped) AS n_dropped
+FROM _surv_labelled('_surv_counted') AS c
+ORDER BY _surv_exact(c.grp) ASC, c.grp ASC, c.start ASC;

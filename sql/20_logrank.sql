@@ -26,12 +26,15 @@ _surv_hazards AS (
         sum(s.n_event / s.n_risk) OVER (PARTITION BY s.grp ORDER BY s.time ASC ROWS UNBOUNDED PRECEDING) AS hazard
     FROM _surv_steps('_surv_pooled') AS s
     WHERE s.n_event > 0
+),
+_surv_counted AS (
+    SELECT m.grp, sum(m.change) FILTER (m.event >= 0) AS n,
+        coalesce(sum(m.change) FILTER (m.event = 1), 0) AS observed,
+        greatest(0, fsum(m.change * h.hazard)) AS expected,
+        (SELECT coalesce(sum(copies), 0)::BIGINT FROM _surv_all WHERE dropped) AS n_dropped
+    FROM _surv_group_moves('_surv_used') AS m
+    ASOF LEFT JOIN _surv_hazards AS h ON m.stratum IS NOT DISTINCT FROM h.stratum AND m.time >= h.time
+    GROUP BY m.grp
 )
-SELECT m.grp.label AS grp, sum(m.change) FILTER (m.event >= 0) AS n,
-    coalesce(sum(m.change) FILTER (m.event = 1), 0) AS observed,
-    greatest(0, fsum(m.change * h.hazard)) AS expected,
-    (SELECT coalesce(sum(copies), 0)::BIGINT FROM _surv_all WHERE dropped) AS n_dropped
-FROM _surv_group_moves('_surv_used') AS m
-ASOF LEFT JOIN _surv_hazards AS h ON m.stratum IS NOT DISTINCT FROM h.stratum AND m.time >= h.time
-GROUP BY m.grp
-ORDER BY m.grp ASC;
+FROM _surv_labelled('_surv_counted') AS c
+ORDER BY _surv_exact(c.grp) ASC, c.grp ASC;

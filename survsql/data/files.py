@@ -110,11 +110,6 @@ def looks_like_path(text: str) -> bool:
     return os.path.exists(text) or text.lower().endswith(kinds.SUFFIXES) or any(mark in text for mark in "/\\*")
 
 
-def is_local_text(path: str) -> bool:
-    """Whether a name is that of delimited text on this machine."""
-    return path.lower().endswith(kinds.TEXT) and not _is_remote(path)
-
-
 def _stacked(session: Session, parts: Sequence[Prepared], folders: Sequence[Partitions]) -> Table:
     """Copies of files one below the other, each with the columns that its folders add."""
     types = partition_types([pair for pairs in folders for pair in pairs])

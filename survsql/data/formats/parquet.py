@@ -70,11 +70,6 @@ def stored_levels(paths: Sequence[str]) -> dict[str, Levels]:
     return {name: levels for name, levels in found.items() if levels.names}
 
 
-def duration_columns(path: str) -> list[tuple[str, str]]:
-    """The name and unit of each duration in a file."""
-    return _durations(file_schema(path))
-
-
 def file_schema(path: str) -> pa.Schema:
     """A file's Arrow schema, or an empty one where only DuckDB can tell."""
     import pyarrow.parquet as pq
