@@ -155,7 +155,7 @@ def test_every_numeric_type_of_pandas(dtype):
 
 def test_periods_and_intervals():
     rows = ROWS.assign(day=pd.period_range(DAY, periods=12), band=pd.arrays.IntervalArray.from_breaks(range(13)))
-    rows["month"] = pd.period_range("2020-01", periods=12, freq="M").astype(object)
+    rows["month"] = pd.Series(list(pd.period_range("2020-01", periods=12, freq="M")), rows.index, object)
     table = ss.kaplan_meier(rows, "day - DATE '2020-02-29'", "e", group_by=["band", "month"]).table.filter(n_event=1)
     assert table.select("band", "month", "time").rows()[9:11] == [
         ("(9, 10]", "2020-10", 10),
