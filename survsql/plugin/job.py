@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import duckdb
@@ -99,7 +100,6 @@ class Job(threading.Thread):
         names = argument_names(self._verb, described)
         arguments |= names
         if "source" in self._inputs:
-            zones = reading.files.zones if reading else {}
             default = settings.unusual(self._request["context"]["settings"]).get("default_collation", "")
             own = {
                 name: found
@@ -108,7 +108,10 @@ class Job(threading.Thread):
             }
             if "(" in names.get("event", ""):  # as SQL, so that CNSR = 0 is not taken for the name of a censoring flag
                 arguments["event"] = identifier(names["event"])
-            return received_source(self._inputs["source"], names, own, zones, self._connection)
+            source = received_source(self._inputs["source"], names, own, self._connection)
+            if reading is None:
+                return source
+            return replace(source, zones=reading.files.zones, value_types=reading.files.value_types)
         if reading and is_direct(self._verb, reading, as_written(described)):
             return Source(reading.files, self._connection)
         raise DataError("The cohort is empty: it has 0 rows. Check the source and its filters.")

@@ -53,7 +53,6 @@ def received_source(
     spool: Spool,
     names: Mapping[str, str],
     collations: Mapping[str, str | None],
-    zones: Mapping[str, str],
     connection: DuckDBPyConnection,
 ) -> Source:
     """The rows, each argument under its name in `names`, so that messages speak of the user's own columns.
@@ -72,8 +71,8 @@ def received_source(
     enums = ordered_levels([first], unordered_too=True)
     if changed := [f"{sql} AS {name}" for name, sql in listed.items() if sql != name]:
         relation = connection.from_arrow(rows).project(f"* REPLACE ({', '.join(changed)})")
-        return Source(relation, connection, copies, enums, zones=zones)
-    return Source(rows, connection, copies, enums, zones=zones)
+        return Source(relation, connection, copies, enums)
+    return Source(rows, connection, copies, enums)
 
 
 def _restored(sql: str, name: str, values: pa.Array, collations: Mapping[str, str | None]) -> str:
