@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import duckdb
 import matplotlib
 import polars as pl
 import pytest
@@ -13,7 +14,7 @@ from tests.support import reference, strict_duckdb
 
 ROOT = Path(__file__).parent
 
-strict_duckdb.turn_on()
+strict_duckdb.turn_on(duckdb)
 os.environ["PYTHONPATH"] = os.pathsep.join([str(ROOT / "tests" / "support" / "startup"), str(ROOT)])
 matplotlib.use("Agg")
 settings.register_profile(

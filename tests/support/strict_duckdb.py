@@ -1,18 +1,15 @@
-"""DuckDB as its next version will be: a bare name is not taken for a table's name in a table function."""
+"""DuckDB as its next version will be: a bare name is not taken for a table's name in a table function.
 
-import functools
-
-import duckdb
+This module must not import DuckDB, because in a process that a test starts, that import is what calls `turn_on`.
+"""
 
 STRICT = "SET GLOBAL table_function_identifier_conversion = 'DISABLE_IMPLICIT_STRING'"
-usual_connect = duckdb.connect
+usual_connect = None  # DuckDB's own, once it has been replaced
 
 
-def turn_on():
+def turn_on(duckdb):
     """Make every connection that this process opens from now on strict."""
-
-    @functools.wraps(usual_connect)
-    def connect(*arguments, **options):
-        return usual_connect(*arguments, **options).execute(STRICT)
-
-    duckdb.connect = connect
+    global usual_connect
+    if usual_connect is None:
+        usual_connect = duckdb.connect
+        duckdb.connect = lambda *arguments, **options: usual_connect(*arguments, **options).execute(STRICT)

@@ -4,7 +4,7 @@ import wrapt
 
 
 @wrapt.when_imported("duckdb")
-def _make_strict(_):
+def _make_strict(duckdb):
     from tests.support import strict_duckdb
 
-    strict_duckdb.turn_on()
+    strict_duckdb.turn_on(duckdb)
