@@ -22,7 +22,7 @@ from survsql.data.fields import Table
 from survsql.data.quoting import identifier
 from survsql.engine.budget import Budget
 from survsql.engine.session import BATCH_ROWS, Session
-from survsql.engine.spool import Spool
+from survsql.engine.spool import Spool, empty_batch
 
 _MOST_CELLS_AT_ONCE = 10**6  # up to here, converting plain columns costs less than finding out which are used
 
@@ -261,7 +261,7 @@ def spooled(schema: pa.Schema, batches: Iterable[pa.RecordBatch], budget: Budget
         if batch is None:
             if found.data.schema is not None:
                 break
-            batch = pa.RecordBatch.from_pylist([], schema)
+            batch = empty_batch(schema)
         for place, seen in factors.items():
             column = batch.column(place)
             if not seen or not seen[-1].dictionary.equals(column.dictionary):

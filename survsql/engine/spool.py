@@ -133,3 +133,8 @@ def _as_duration(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     hours = (parts["months"] - months) // 12 * 8766 + (30 * months + parts["days"]) * 24
     missing = spans.is_null().to_numpy(zero_copy_only=False)
     return pa.array(hours * 3_600_000_000 + parts["nanoseconds"] // 1000, pa.duration("us"), mask=missing)
+
+
+def empty_batch(schema: pa.Schema) -> pa.RecordBatch:
+    """A batch with no rows. PyArrow 24 and older cannot make one of an enum's type from an empty list."""
+    return pa.record_batch([pa.nulls(0, kind) for kind in schema.types], schema=schema)

@@ -26,7 +26,7 @@ from survsql.data.strata import Strata, label_sql
 from survsql.engine import progress, tuning
 from survsql.engine.blocks import Block
 from survsql.engine.parallel import ordered_map
-from survsql.engine.spool import to_frame
+from survsql.engine.spool import empty_batch, to_frame
 from survsql.errors import DataError, count_of, quiet, warn
 from survsql.regression.saving import Saveable
 
@@ -63,7 +63,7 @@ def map_new_rows(
         select = cohort.unfiltered(f"SELECT fault{listed}\nFROM checked")
         predict = _Predict(function, len(columns), points, strata, {item.name: item.text for item in carried})
         empty = cohort.session.relation(f"{select} LIMIT 0").to_arrow_table().schema
-        first = predict(pa.RecordBatch.from_pylist([], empty))
+        first = predict(empty_batch(empty))
         step = max(1, min(tuning.block_rows(len(columns)), _OUTPUT_ROWS // predict.repeats))
         if isinstance(cohort, SparkCohort):
             with quiet():

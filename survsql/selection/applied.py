@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
-import pyarrow as pa
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
 from survsql.arrays import Floats
@@ -16,6 +15,7 @@ from survsql.data.fields import Field, Labels, label_fields
 from survsql.data.formula import Formula
 from survsql.data.quoting import identifier
 from survsql.data.row_output import row_relation
+from survsql.engine.spool import empty_batch
 from survsql.errors import DataError, check_choice, quiet
 from survsql.regression.cox.model import fit_study
 from survsql.regression.new_rows import _checked
@@ -90,7 +90,7 @@ class PrognosticIndex(Table):
             listed = [f"{item.name} AS {identifier(key)}" for item, key in zip(carried, names, strict=True)]
             listed.append(f"CASE WHEN fault = 0 THEN score END AS {name}")
             select = cohort.unfiltered(f"SELECT fault, {', '.join(listed)} FROM checked")
-            empty = pa.RecordBatch.from_pylist([], cohort.session.relation(f"{select} LIMIT 0").to_arrow_table().schema)
+            empty = empty_batch(cohort.session.relation(f"{select} LIMIT 0").to_arrow_table().schema)
             batches = (batch.remove_column(0) for batch in itertools.chain([empty], _checked(cohort, select, 1)))
             types = {key: cohort.types[item.name] for item, key in zip(carried, names, strict=True)}
             return row_relation(cohort.session, batches, types)

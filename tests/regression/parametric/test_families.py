@@ -86,7 +86,7 @@ def row_logliks(model, parameters):
     survival, density = curves(model, parameters, x, z)
     with np.errstate(all="ignore"):
         within = survival(low) - np.where(np.isnan(high), 0, survival(np.nan_to_num(high)))
-        return np.log(np.where(low == high, density(low), within) / survival(entry))
+        return np.log(np.where(low == high, density(np.where(low == high, low, 1)), within) / survival(entry))
 
 
 @functools.cache
