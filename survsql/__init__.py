@@ -31,21 +31,21 @@ if TYPE_CHECKING:
     from survsql.errors import DataError as DataError
     from survsql.errors import DataWarning as DataWarning
     from survsql.errors import FitWarning as FitWarning
+    from survsql.fitting.saving import load as load
+    from survsql.models.additive.model import aalen as aalen
+    from survsql.models.cloglog.model import cloglog as cloglog
+    from survsql.models.cox.model import cox as cox
+    from survsql.models.cure.model import cure as cure
+    from survsql.models.designs.case_control import nested_case_control as nested_case_control
+    from survsql.models.designs.matched import conditional_logistic as conditional_logistic
+    from survsql.models.designs.paired import paired as paired
+    from survsql.models.designs.recurrent import recurrent as recurrent
+    from survsql.models.fine_gray.model import fine_gray as fine_gray
+    from survsql.models.parametric.comparison import compare_distributions as compare_distributions
+    from survsql.models.parametric.model import parametric as parametric
     from survsql.plots.scatter import censored_scatter as censored_scatter
     from survsql.plugin.connection import connect as connect
     from survsql.plugin.connection import install as install
-    from survsql.regression.additive.model import aalen as aalen
-    from survsql.regression.cox.case_control import nested_case_control as nested_case_control
-    from survsql.regression.cox.matched import conditional_logistic as conditional_logistic
-    from survsql.regression.cox.model import cox as cox
-    from survsql.regression.cox.paired import paired as paired
-    from survsql.regression.cox.recurrent import recurrent as recurrent
-    from survsql.regression.cure.model import cure as cure
-    from survsql.regression.fine_gray.model import fine_gray as fine_gray
-    from survsql.regression.grouped_time import cloglog as cloglog
-    from survsql.regression.parametric.comparison import compare_distributions as compare_distributions
-    from survsql.regression.parametric.model import parametric as parametric
-    from survsql.regression.saving import load as load
 
 _HOMES = {
     "life_table": "curves.actuarial",
@@ -70,18 +70,18 @@ _HOMES = {
     "censored_scatter": "plots.scatter",
     "connect": "plugin.connection",
     "install": "plugin.connection",
-    "aalen": "regression.additive.model",
-    "nested_case_control": "regression.cox.case_control",
-    "conditional_logistic": "regression.cox.matched",
-    "cox": "regression.cox.model",
-    "paired": "regression.cox.paired",
-    "recurrent": "regression.cox.recurrent",
-    "cure": "regression.cure.model",
-    "fine_gray": "regression.fine_gray.model",
-    "cloglog": "regression.grouped_time",
-    "compare_distributions": "regression.parametric.comparison",
-    "parametric": "regression.parametric.model",
-    "load": "regression.saving",
+    "aalen": "models.additive.model",
+    "nested_case_control": "models.designs.case_control",
+    "conditional_logistic": "models.designs.matched",
+    "cox": "models.cox.model",
+    "paired": "models.designs.paired",
+    "recurrent": "models.designs.recurrent",
+    "cure": "models.cure.model",
+    "fine_gray": "models.fine_gray.model",
+    "cloglog": "models.cloglog.model",
+    "compare_distributions": "models.parametric.comparison",
+    "parametric": "models.parametric.model",
+    "load": "fitting.saving",
 }
 _NAMESPACES = ("planning", "registry", "selection")
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from survsql.models.additive.fit import AalenFit
 from survsql.plots.panels import add_note, chosen_terms, panels
 from survsql.plots.style import COLOURS, plain
-from survsql.regression.additive.fit import AalenFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

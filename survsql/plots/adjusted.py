@@ -11,7 +11,7 @@ from survsql.plots.style import add_legend, group_labels, line_style, plain, sty
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from survsql.regression.cox.adjusted_table import AdjustedCurves
+    from survsql.postfit.standardising.adjusted_table import AdjustedCurves
 
 
 def plot_adjusted(curves: "AdjustedCurves", ax: "Axes | None", *, limits: bool) -> "Axes":

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from survsql.errors import DataError
+from survsql.models.cox.checks.score_process import ScoreProcess
 from survsql.plots.panels import add_note, chosen_terms, panels
 from survsql.plots.style import COLOURS, MOST_CURVES, add_legend, line_style, plain, styled_axes
-from survsql.regression.cox.score_process import ScoreProcess
-from survsql.regression.risk_groups import EventPaths
+from survsql.postfit.diagnostics.risk_groups import EventPaths
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

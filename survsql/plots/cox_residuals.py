@@ -16,11 +16,11 @@ from survsql.data.quoting import literal
 from survsql.data.row_values import KeyedRows, load_keyed_rows
 from survsql.data.spark_row_values import SparkKeyedRows
 from survsql.errors import DataError
+from survsql.models.cox.fitted import FittedCox
 from survsql.plots.panels import chosen_terms, panels
 from survsql.plots.residuals import Cloud, plot_influence, plot_trend
-from survsql.regression.cox.fitted import FittedCox
-from survsql.regression.cox.residuals import FROM_HAZARD, MARTINGALE, SCALAR, Residuals, columns_by_term
-from survsql.regression.time_scales import time_scale
+from survsql.postfit.diagnostics.residuals import FROM_HAZARD, MARTINGALE, SCALAR, Residuals, columns_by_term
+from survsql.postfit.diagnostics.time_scales import time_scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

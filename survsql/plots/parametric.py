@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from survsql.models.parametric.overlays import Overlay, observed_rates, observed_survival
 from survsql.plots.style import add_legend, group_labels, line_style, plain, styled_axes
-from survsql.regression.parametric.overlays import Overlay, observed_rates, observed_survival
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 from survsql.data.fields import Field, is_numeric
 from survsql.data.quoting import literal
 from survsql.errors import DataError
+from survsql.models.parametric.fitted import FittedParametric
+from survsql.models.parametric.residuals import FROM_HAZARD, PER_COEFFICIENT, residuals_of
 from survsql.plots.panels import chosen_terms, panels
 from survsql.plots.residuals import Cloud, plot_influence, plot_trend
-from survsql.regression.parametric.fitted import FittedParametric
-from survsql.regression.parametric.residuals import FROM_HAZARD, PER_COEFFICIENT, residuals_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,8 +11,8 @@ from survsql.plots.style import add_legend, add_note, group_labels, line_style, 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from survsql.regression.cox.paired import Paired
-    from survsql.regression.cox.varying_fit import VaryingFit
+    from survsql.models.cox.time_effects.fit import VaryingFit
+    from survsql.models.designs.paired import Paired
 
 _POINTS = 1_000
 

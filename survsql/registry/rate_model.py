@@ -14,10 +14,10 @@ from survsql.data.formula import Formula
 from survsql.data.model_rows import ModelRows, load_rows
 from survsql.data.rules import Rule
 from survsql.errors import DataError, check_fraction, count_of
+from survsql.models.poisson.likelihood import RateLikelihood
+from survsql.postfit.inference.methods import Inference
 from survsql.registry.counts import count_fields
-from survsql.registry.rate_likelihood import RateLikelihood
 from survsql.registry.rate_table import without_margins
-from survsql.regression.inference import Inference
 from survsql.results import format_value, result
 
 

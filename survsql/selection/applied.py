@@ -17,8 +17,8 @@ from survsql.data.quoting import identifier
 from survsql.data.row_output import row_relation
 from survsql.engine.spool import empty_batch
 from survsql.errors import DataError, check_choice, quiet
-from survsql.regression.cox.model import fit_study
-from survsql.regression.new_rows import _checked
+from survsql.models.cox.model import fit_study
+from survsql.postfit.prediction.new_rows import _checked
 from survsql.results import Table, result
 from survsql.selection import validation
 from survsql.selection.distribution import histogram, quantile_breaks

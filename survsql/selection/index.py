@@ -9,9 +9,9 @@ import polars as pl
 from survsql.arrays import Bools, Floats
 from survsql.data.design import Design
 from survsql.errors import DataError
-from survsql.regression.cox.fit import CoxFit
-from survsql.regression.parametric.fit import ParametricFit
-from survsql.regression.scoring_sql import linear_sql
+from survsql.models.cox.fit import CoxFit
+from survsql.models.parametric.fit import ParametricFit
+from survsql.postfit.prediction.scoring_sql import linear_sql
 from survsql.selection.applied import PrognosticIndex
 from survsql.selection.prepared import Model
 from survsql.selection.scale import increasing

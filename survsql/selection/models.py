@@ -8,11 +8,11 @@ import numpy as np
 
 from survsql.arrays import Bools, Floats
 from survsql.errors import DataError
+from survsql.fitting import bounds
 from survsql.numerics.inference import chi_square_p_value
 from survsql.numerics.linear import independent_columns, inverse
 from survsql.numerics.newton import Evaluation, Maximum
-from survsql.regression import hypotheses
-from survsql.selection import bounds
+from survsql.postfit.inference import hypotheses
 from survsql.selection.prepared import Prepared
 
 

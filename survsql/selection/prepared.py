@@ -16,19 +16,19 @@ from survsql.data.formula import Formula
 from survsql.data.model_rows import ModelRows, load_rows
 from survsql.data.same_rows import SameRows
 from survsql.errors import DataError
+from survsql.fitting.bounds import Reach
+from survsql.models.cox.exact import exact_likelihood
+from survsql.models.cox.fit import CoxFit, FrailtyFit
+from survsql.models.cox.fitted import partial_likelihood
+from survsql.models.cox.model import fit_study
+from survsql.models.cox.scores import robust_covariance
+from survsql.models.parametric.fit import ParametricFit
+from survsql.models.parametric.fitted import estimated
+from survsql.models.parametric.layout import Layout
+from survsql.models.parametric.likelihood import FullLikelihood, PreparedRows
+from survsql.models.parametric.outcomes import outcome_arrays, read_rows
 from survsql.numerics.linear import independent_columns
 from survsql.numerics.newton import Evaluation, Maximum
-from survsql.regression.cox.exact import exact_likelihood
-from survsql.regression.cox.fit import CoxFit, FrailtyFit
-from survsql.regression.cox.fitted import partial_likelihood
-from survsql.regression.cox.model import fit_study
-from survsql.regression.cox.scores import robust_covariance
-from survsql.regression.parametric.fit import ParametricFit
-from survsql.regression.parametric.fitted import estimated
-from survsql.regression.parametric.layout import Layout
-from survsql.regression.parametric.likelihood import FullLikelihood, PreparedRows
-from survsql.regression.parametric.outcomes import outcome_arrays, read_rows
-from survsql.selection.bounds import Reach
 
 Model = CoxFit | ParametricFit
 

@@ -16,13 +16,13 @@ from survsql.engine.blocks import Block
 from survsql.engine.parallel import total
 from survsql.engine.risk_sets import Exposure, RiskSums
 from survsql.errors import DataError, FitWarning, check_choice, warn
+from survsql.models.cox import likelihood as cox
+from survsql.models.cox.fit import CoxFit
+from survsql.models.cox.fitted import partial_likelihood
+from survsql.models.parametric.residuals import expected_events
 from survsql.numerics.order_statistics import quantiles
 from survsql.numerics.smoothing import lowess
 from survsql.numerics.sums import sum_by_index
-from survsql.regression.cox import likelihood as cox
-from survsql.regression.cox.fit import CoxFit
-from survsql.regression.cox.fitted import partial_likelihood
-from survsql.regression.parametric.residuals import expected_events
 from survsql.results import Table, nan_to_null, result
 from survsql.selection.models import Models
 from survsql.selection.prepared import Model, check_fit, prepare, read

@@ -16,7 +16,7 @@ from survsql.data.quoting import identifier, literal
 from survsql.data.same_rows import SameRows
 from survsql.data.variables import Variable, read_variable
 from survsql.errors import DataError
-from survsql.regression.new_rows import _as_column, _as_rows
+from survsql.postfit.prediction.new_rows import _as_column, _as_rows
 from survsql.selection.prepared import Model
 
 _STEM = "covariate_index"

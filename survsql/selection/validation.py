@@ -14,13 +14,13 @@ from survsql.data.cohort import Study
 from survsql.data.fields import Field
 from survsql.data.model_rows import load_rows
 from survsql.errors import DataError, count_of
+from survsql.models.cox.estimation import estimate
+from survsql.models.parametric.fit import ParametricFit
+from survsql.models.parametric.fitted import estimated
+from survsql.models.parametric.layout import Layout
+from survsql.models.parametric.likelihood import FullLikelihood, PreparedRows
+from survsql.models.parametric.outcomes import outcome_arrays
 from survsql.numerics.inference import critical_value, normal_p_value
-from survsql.regression.cox.estimation import estimate
-from survsql.regression.parametric.fit import ParametricFit
-from survsql.regression.parametric.fitted import estimated
-from survsql.regression.parametric.layout import Layout
-from survsql.regression.parametric.likelihood import FullLikelihood, PreparedRows
-from survsql.regression.parametric.outcomes import outcome_arrays
 from survsql.results import Table, format_value, result
 from survsql.selection.prepared import Model
 from survsql.selection.scores import Score

@@ -11,7 +11,7 @@ import pytest
 import survsql as ss
 from survsql.data.formula import backticked
 from survsql.data.quoting import identifier, literal
-from survsql.regression.saving import checksum
+from survsql.fitting.saving import checksum
 from tests.support.compare import assert_close
 from tests.support.data import B
 from tests.support.doors import DOORS, run_cli, through

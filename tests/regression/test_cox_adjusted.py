@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import survsql as ss
-from survsql.regression.cox import adjusted
+from survsql.postfit.standardising import adjusted
 from tests.support.compare import SAME, assert_close, assert_columns
 from tests.support.data import simulated
 from tests.support.prediction import answers, fitted, new_rows

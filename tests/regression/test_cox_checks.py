@@ -11,7 +11,7 @@ import survsql as ss
 from survsql.data import row_values
 from survsql.engine import blocks, tuning
 from survsql.errors import quiet
-from survsql.regression.cox import time_grid
+from survsql.models.cox.checks import time_grid
 from tests.support.compare import SAME, assert_close, assert_columns
 from tests.support.data import B, simulated
 from tests.support.reference import reference_data, reproduces

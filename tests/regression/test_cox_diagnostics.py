@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import survsql as ss
-from survsql.regression import time_scales
-from survsql.regression.cox.residuals import KINDS
+from survsql.postfit.diagnostics import time_scales
+from survsql.postfit.diagnostics.residuals import KINDS
 from tests.support.compare import assert_close, assert_columns
 from tests.support.data import dataset, r_answers, simulated
 

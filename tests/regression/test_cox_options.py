@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 import survsql as ss
-from survsql.regression.cox import exact
+from survsql.models.cox import exact
 from tests.support.compare import SAME, WITH_R, assert_close
 from tests.support.data import B, dataset, r_answers, simulated
 

@@ -11,7 +11,7 @@ import pytest
 
 import survsql as ss
 from survsql.engine.budget import Budget
-from survsql.regression.cox.quantiles import predicted_quantiles
+from survsql.postfit.proportional.quantiles import predicted_quantiles
 from tests.support.compare import SAME, assert_close, assert_columns
 from tests.support.data import B, simulated
 from tests.support.prediction import MODELS, answers, fitted, new_rows

@@ -10,8 +10,8 @@ import polars as pl
 import pytest
 
 import survsql as ss
-from survsql.regression.cox import saved_baseline
-from survsql.regression.saving import checksum
+from survsql.fitting.saving import checksum
+from survsql.postfit.proportional import saved_baseline
 from tests.support.compare import SAME, assert_close, assert_columns
 from tests.support.data import B, simulated
 from tests.support.prediction import answers, fitted, new_rows

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from survsql.regression.parametric import weibull
-from survsql.regression.parametric.contributions import evaluate_block, prepared
-from survsql.regression.parametric.families import FAMILIES
-from survsql.regression.parametric.layout import Layout
+from survsql.models.parametric import weibull
+from survsql.models.parametric.contributions import evaluate_block, prepared
+from survsql.models.parametric.families import FAMILIES
+from survsql.models.parametric.layout import Layout
 from tests.support.compare import SAME, assert_close
 
 

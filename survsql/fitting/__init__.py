@@ -1,0 +1,1 @@
+"""What a model is, the one way to fit it, and the record of a fit."""

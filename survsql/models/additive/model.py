@@ -1,0 +1,114 @@
+"""`aalen`: from arguments to a fitted additive model."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from duckdb import DuckDBPyConnection
+
+from survsql.data.cohort import Study
+from survsql.data.design import Design
+from survsql.data.fields import survival_fields
+from survsql.data.formula import Formula
+from survsql.data.model_rows import load_rows, new_store
+from survsql.data.row_output import lasting_budget
+from survsql.engine import progress
+from survsql.engine.blocks import Block, Store
+from survsql.errors import DataError, FitWarning, check_fraction, count_of, warn
+from survsql.fitting.near_collinearity import near_collinearity
+from survsql.models.additive.fit import AalenFit
+from survsql.models.additive.least_squares import LeastSquares, cohort_squares
+from survsql.numerics.linear import independent_columns, inverse
+
+MOST_COLUMNS = 50  # a matrix of this size is inverted at every event time
+
+
+def aalen(
+    source: Any,
+    time: str,
+    event: str,
+    formula: Formula,
+    *,
+    entry: str | None = None,
+    weights: str | None = None,
+    sampling_weights: str | None = None,
+    min_at_risk: float | None = None,
+    conf_level: float = 0.95,
+    time_decimals: int | None = 9,
+    connection: DuckDBPyConnection | None = None,
+) -> AalenFit:
+    """Fit Aalen's additive model, in which the hazard is b0(t) + x'b(t).
+
+    Parameters
+    ----------
+    source, time, event, formula, entry, weights, time_decimals, connection
+        As for `cox`.
+    sampling_weights
+        Inverse probabilities of selection or of treatment. They are squared in the variance, as in R's `aareg`.
+    min_at_risk
+        Event times with fewer subjects at risk are left out. By default, three for each column of the design.
+    conf_level
+        The level of the pointwise limits.
+
+    Examples
+    --------
+    >>> fit = ss.aalen(trial, "weeks", "relapsed", "arm")
+    >>> fit.table.columns
+    ['term', 'time', 'n_risk', 'n_event', 'coef', 'std_err', 'lower', 'upper']
+    """
+    check_fraction("conf_level", conf_level)
+    if min_at_risk is not None and not min_at_risk >= 0:
+        raise DataError(f"min_at_risk must be zero or more; got {min_at_risk!r}.")
+    fields = survival_fields(time, event, entry=entry, weights=weights, sampling_weights=sampling_weights)
+    with Study.of(source, fields, connection=connection, time_decimals=time_decimals).open() as cohort:
+        design = Design.read(cohort, formula, intercept="required")
+        cohort.collapse()
+        design = design.learned(cohort)
+        if (p := len(design.columns)) > MOST_COLUMNS:
+            raise DataError(f"The formula has {p:,} columns; the limit for an additive model is {MOST_COLUMNS}.")
+        rows, session = load_rows(cohort, [column.sql for column in design.columns]), cohort.session
+        if not rows.tally.n_events:
+            raise DataError(f"There are no events in {count_of(rows.tally.n, 'row')}. Check event {event!r}.")
+        squares, last_exit = rows.blocks.sum(cohort_squares), max(rows.blocks.sum(_last_exit))
+        free = independent_columns(squares)
+        least = 3 * int(free[1:].sum()) if min_at_risk is None else min_at_risk
+        # Bands are sized by the number of columns, and here every product of two columns is one.
+        risk_sets = replace(rows, centre=np.zeros((p + 1) * (p + 2) // 2)).arranged(rows.blocks)
+        progress.report("Fitting")
+        estimator = LeastSquares(
+            risk_sets, free[1:], rows.centre[free[1:]], np.diag(squares)[free], sampling_weights is not None, least
+        )
+        steps = estimator.steps(new_store(session), Store(lasting_budget(session)))
+        used = [part for part in steps if part.counts.shape[1]]
+        if not used:
+            raise DataError(
+                f"No event time has {least:g} or more subjects at risk whose covariates are not collinear. "
+                "Use fewer terms, or lower min_at_risk."
+            )
+        last_time = float(used[-1].counts[:1][0, -1])
+        skipped = (part.skipped[:] for part in steps)
+        first_lost = min(times.min(where=times > last_time, initial=np.inf) for times in skipped)
+        fit = AalenFit(
+            sql=session.sql,
+            conf_level=conf_level,
+            last_time=last_time,
+            n_skipped=sum(int((part.skipped[:] < last_time).sum()) for part in steps),
+            _tally=rows.tally,
+            _names=["Intercept", *design.names],
+            _free=free,
+            _steps=used,
+            _time_decimals=time_decimals,
+            _end=min(last_exit, float(np.nextafter(first_lost, 0))),
+        )
+    covariance = np.zeros_like(squares)  # of a regression on every row, as at the start of follow-up
+    covariance[np.ix_(free, free)] = inverse(squares[np.ix_(free, free)])
+    for doubt in near_collinearity(design, covariance[1:, 1:], free[1:]):
+        warn(doubt)
+    for problem in fit._problems():
+        warn(problem, FitWarning)
+    return fit
+
+
+def _last_exit(block: Block) -> list[float]:
+    """In a list, because lists add up to the list of them all."""
+    return [float(block["time"].max())]

@@ -1,0 +1,1 @@
+"""The complementary log-log model for grouped times."""

@@ -1,0 +1,1 @@
+"""Checks of a Cox model's proportional hazards and fit."""

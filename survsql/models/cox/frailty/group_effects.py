@@ -1,0 +1,102 @@
+"""The partial likelihood with a log hazard ratio b for each of very many groups, and its derivatives by those.
+
+No groups-by-groups matrix is formed. One pass multiplies the information by a few vectors.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from survsql.arrays import Bools, Floats, Ints
+from survsql.engine.blocks import Block
+from survsql.engine.risk_sets import Exposure, RiskSums, Terms
+from survsql.models.cox.likelihood import Hazards, PartialLikelihood, Predictor, expected_events
+
+
+@dataclass(frozen=True)
+class _WithEffects(Predictor):
+    effects: Floats = field(kw_only=True)
+
+    def log_risk(self, block: Block) -> Floats:
+        return np.asarray(super().log_risk(block) + self.effects.take(block["frailty"]))
+
+
+@dataclass(frozen=True)
+class GroupLikelihood(PartialLikelihood):
+    """The partial likelihood with `effects` (G,) added to the log risk. Blocks number their rows' `frailty` group."""
+
+    effects: Floats = field(kw_only=True)
+    n_event: Floats = field(kw_only=True)  # (G,)
+
+    def predictor(self, beta: Floats, columns: Bools | None = None) -> Predictor:
+        """The log risk at these coefficients and the groups' effects."""
+        return _WithEffects(beta, super().predictor(beta).shift, columns, self.mean_offset, effects=self.effects)
+
+    def _log_numerators(self, predictor: Predictor) -> float:
+        return super()._log_numerators(predictor) + float(self.n_event @ self.effects)
+
+
+class GroupDerivatives:
+    """The derivatives by the groups' effects at one point. The score is each group's events less its `expected`."""
+
+    def __init__(self, likelihood: GroupLikelihood, beta: Floats) -> None:
+        self._likelihood, self._predictor = likelihood, likelihood.predictor(beta)
+        self._carried = likelihood.carried_hazard(self._predictor)
+
+        def prepare(sums: RiskSums) -> Callable[[Block], tuple[Ints, Floats]]:
+            hazards = Hazards(sums, likelihood.ties)
+            exposure = Exposure(sums, hazards.increment, self._carried)
+            return partial(_expected, predictor=self._predictor, exposure=exposure, spared=hazards.spared)
+
+        self.expected = self._by_group(self._predictor.alone, prepare, 1)[:, 0]
+
+    def times(self, vectors: Floats) -> Floats:
+        """The information about the effects, times `vectors` (G, k)."""
+        return self._product(partial(_looked_up, predictor=self._predictor, vectors=vectors), vectors.shape[1])
+
+    def with_coefficients(self) -> Floats:
+        """The information between the effects and the coefficients (G, p)."""
+        return self._product(self._predictor.with_values, len(self._predictor.beta))
+
+    def _product(self, terms: Terms, width: int) -> Floats:
+        """For each group, the sum over events of the risk set's covariance between being in it and the values."""
+        ties = self._likelihood.ties
+        carried = self._likelihood.risk_sets.carried(terms, lambda sums: Hazards(sums, ties).mean_increment)
+
+        def prepare(sums: RiskSums) -> Callable[[Block], tuple[Ints, Floats]]:
+            hazards = Hazards(sums, ties)
+            hazard = Exposure(sums, hazards.increment, self._carried), hazards.spared
+            means = Exposure(sums, hazards.mean_increment, carried), hazards.mean_spared
+            return partial(_covariances, terms=terms, hazard=hazard, means=means)
+
+        return self._by_group(terms, prepare, width)
+
+    def _by_group(
+        self, terms: Terms, prepare: Callable[[RiskSums], Callable[[Block], tuple[Ints, Floats]]], width: int
+    ) -> Floats:
+        sums = np.zeros((width, len(self._likelihood.effects)))
+        for group, values in self._likelihood.risk_sets.map_rows(terms, prepare):
+            for column, addends in zip(sums, values.T, strict=True):
+                np.add.at(column, group, addends)
+        return sums.T
+
+
+def _looked_up(block: Block, predictor: Predictor, vectors: Floats) -> tuple[Floats, Floats]:
+    return predictor.log_risk(block), vectors[block["frailty"]]
+
+
+def _expected(block: Block, predictor: Predictor, exposure: Exposure, spared: Floats) -> tuple[Ints, Floats]:
+    expected = block["weight"] * expected_events(block, predictor.log_risk(block), exposure, spared)
+    return block["frailty"], expected[:, None]
+
+
+def _covariances(
+    block: Block, terms: Terms, hazard: tuple[Exposure, Floats], means: tuple[Exposure, Floats]
+) -> tuple[Ints, Floats]:
+    log_risk, values = terms(block)
+    assert values is not None
+    mean = means[0].of(block, log_risk) - means[1].take(block["stop"], axis=0) * block["event"][:, None]
+    own = expected_events(block, log_risk, *hazard)[:, None] * values
+    return block["frailty"], block["weight"][:, None] * (own - np.exp(log_risk)[:, None] * mean)

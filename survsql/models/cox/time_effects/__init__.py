@@ -1,0 +1,1 @@
+"""Cox's model with effects that vary with time."""

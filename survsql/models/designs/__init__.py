@@ -1,0 +1,1 @@
+"""Study designs that are analysed by Cox's likelihood."""

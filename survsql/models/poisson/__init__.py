@@ -1,0 +1,1 @@
+"""Poisson regression for rates and excess rates."""

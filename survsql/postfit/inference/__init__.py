@@ -1,0 +1,1 @@
+"""Tests, contrasts and confidence intervals that any likelihood allows."""

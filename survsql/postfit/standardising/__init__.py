@@ -1,0 +1,1 @@
+"""Curves that average a model's predictions over many rows."""

@@ -1,1 +1,0 @@
-"""Regression models, with their diagnostics and predictions."""
