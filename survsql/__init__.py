@@ -31,18 +31,18 @@ if TYPE_CHECKING:
     from survsql.errors import DataError as DataError
     from survsql.errors import DataWarning as DataWarning
     from survsql.errors import FitWarning as FitWarning
-    from survsql.fitting.saving import load as load
     from survsql.models.additive.model import aalen as aalen
-    from survsql.models.cloglog.model import cloglog as cloglog
-    from survsql.models.cox.model import cox as cox
-    from survsql.models.cure.model import cure as cure
+    from survsql.models.catalogue import load as load
+    from survsql.models.cloglog.fit import cloglog as cloglog
+    from survsql.models.cox.estimator import cox as cox
+    from survsql.models.cure.fit import cure as cure
     from survsql.models.designs.case_control import nested_case_control as nested_case_control
     from survsql.models.designs.matched import conditional_logistic as conditional_logistic
     from survsql.models.designs.paired import paired as paired
     from survsql.models.designs.recurrent import recurrent as recurrent
-    from survsql.models.fine_gray.model import fine_gray as fine_gray
+    from survsql.models.fine_gray.fit import fine_gray as fine_gray
     from survsql.models.parametric.comparison import compare_distributions as compare_distributions
-    from survsql.models.parametric.model import parametric as parametric
+    from survsql.models.parametric.estimator import parametric as parametric
     from survsql.plots.scatter import censored_scatter as censored_scatter
     from survsql.plugin.connection import connect as connect
     from survsql.plugin.connection import install as install
@@ -73,15 +73,15 @@ _HOMES = {
     "aalen": "models.additive.model",
     "nested_case_control": "models.designs.case_control",
     "conditional_logistic": "models.designs.matched",
-    "cox": "models.cox.model",
+    "cox": "models.cox.estimator",
     "paired": "models.designs.paired",
     "recurrent": "models.designs.recurrent",
-    "cure": "models.cure.model",
-    "fine_gray": "models.fine_gray.model",
-    "cloglog": "models.cloglog.model",
+    "cure": "models.cure.fit",
+    "fine_gray": "models.fine_gray.fit",
+    "cloglog": "models.cloglog.fit",
     "compare_distributions": "models.parametric.comparison",
-    "parametric": "models.parametric.model",
-    "load": "fitting.saving",
+    "parametric": "models.parametric.estimator",
+    "load": "models.catalogue",
 }
 _NAMESPACES = ("planning", "registry", "selection")
 

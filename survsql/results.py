@@ -162,3 +162,23 @@ def _cells(frame: pl.DataFrame, most_rows: int | None) -> list[list[str]]:
         return [[format_value(value) for value in row] for row in frame.iter_rows()]
     half = most_rows // 2
     return [*_cells(frame.head(half), None), ["..."] * frame.width, *_cells(frame.tail(half), None)]
+
+
+def frames_of(found: Result) -> Iterator[pl.DataFrame]:
+    """A result's table in one or more pieces, for writers that need not hold it whole."""
+    return found._frames()
+
+
+def report_lines(found: Result) -> tuple[list[str], list[str]]:
+    """The lines above the table in a result's report, and those below it."""
+    return found._heading(), found._notes()
+
+
+def tally_of(found: Result) -> Tally | None:
+    """A result's counts, for another that is made from it."""
+    return found._tally
+
+
+def titled(found: Result, title: str, table: pl.DataFrame) -> Table:
+    """Another table with a result's counts."""
+    return Table(sql=found.sql, _tally=found._tally, _table=table, _name=title)

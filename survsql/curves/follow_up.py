@@ -8,10 +8,11 @@ import numpy as np
 from duckdb import DuckDBPyConnection
 
 from survsql.arrays import Bools, Floats
-from survsql.curves.product_limit import KaplanMeier, ProductLimit
+from survsql.curves.product_limit import ProductLimit
 from survsql.curves.sample import Sample
 from survsql.curves.steps import Piece, Previous, Steps
 from survsql.curves.summaries import FLAT
+from survsql.curves.survival_curve import KaplanMeier
 from survsql.data.cohort import Study
 from survsql.data.fields import Labels, survival_fields
 from survsql.errors import check_fraction

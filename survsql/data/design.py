@@ -82,7 +82,7 @@ class Design:
     def _with_levels(self, cohort: Cohort) -> Self:
         factors = {self.field_name(v): v for v in self.variables if isinstance(v, Factor)}
         if not factors:
-            return self._checked()
+            return self.checked()
         # One scan finds every factor's levels; the cap keeps an id column from filling memory.
         values = ", ".join(level_sql(name, cohort.types[name]) for name in factors)
         names, sets = ", ".join(factors), ", ".join(f"({name})" for name in factors)
@@ -101,14 +101,14 @@ class Design:
             cohort.study.doubts.about_labels(cohort.fields[name], levels[name])
         learned = {v.text: v.learn(levels[name], levels_of(cohort.types[name])) for name, v in factors.items()}
         variables = tuple(learned.get(v.text, v) for v in self.variables)
-        return replace(self, variables=variables)._checked()
+        return replace(self, variables=variables).checked()
 
     def with_terms(self, terms: Sequence[Term]) -> Self:
         """The design of other terms in some of the same variables, which keep their levels and knots."""
-        variables = tuple(map(self._variable, dict.fromkeys(text for term in terms for text in term)))
+        variables = tuple(map(self.variable, dict.fromkeys(text for term in terms for text in term)))
         names = {name for variable in variables for name in variable.source_columns}
         types = tuple(pair for pair in self.column_types if pair[0] in names)
-        return replace(self, terms=tuple(terms), variables=variables, column_types=types)._checked()
+        return replace(self, terms=tuple(terms), variables=variables, column_types=types).checked()
 
     def field_name(self, variable: Variable) -> str:
         """The cohort's column for a variable."""
@@ -158,13 +158,14 @@ class Design:
 
     def term_label(self, term: Term) -> str:
         """A term's name in a table of terms: 'stage', 'age:sex'."""
-        return ":".join(self._variable(text).label for text in term)
+        return ":".join(self.variable(text).label for text in term)
 
     def columns_of(self, term: Term) -> list[int]:
         """Where a term's columns are."""
         return [i for i, column in enumerate(self.columns) if column.term == term]
 
-    def _variable(self, text: str) -> Variable:
+    def variable(self, text: str) -> Variable:
+        """The variable that is written so."""
         return self.variables[self._places[text]]
 
     @cached_property
@@ -180,7 +181,7 @@ class Design:
         """
         found, earlier, lacks_intercept = set(), [set[str]()], not self.intercept
         for term in self.terms:
-            for text in (text for text in term if isinstance(self._variable(text), Factor)):
+            for text in (text for text in term if isinstance(self.variable(text), Factor)):
                 rest = set(term) - {text}
                 if not any(rest <= other for other in earlier):
                     found.add((term, text))
@@ -192,15 +193,16 @@ class Design:
 
     def _parts(self, term: Term) -> list[list[tuple[str, str]]]:
         return [
-            (variable := self._variable(text)).columns(
+            (variable := self.variable(text)).columns(
                 self.field_name(variable), every_level=(term, text) in self._in_full
             )
             for text in term
         ]
 
-    def _checked(self) -> Self:
+    def checked(self) -> Self:
+        """The design, unless it has too many columns."""
         count = sum(
-            math.prod(self._variable(text).width(every_level=(term, text) in self._in_full) for text in term)
+            math.prod(self.variable(text).width(every_level=(term, text) in self._in_full) for text in term)
             for term in self.terms
         )
         if count > limits.MODEL_COLUMNS:

@@ -3,9 +3,9 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import duckdb
 from duckdb.sqltypes import TIMESTAMP, DuckDBPyType
@@ -16,7 +16,14 @@ from survsql.data.stray_words import refuse_stray_words
 from survsql.engine.session import Session
 from survsql.errors import DataError
 
-Labels = str | Sequence[str] | None
+# The names of these types tell SQL and the command line what kind of value an argument takes.
+Column = str  # the name of a column, or a SQL expression
+Labels = str | Sequence[str] | None  # one or more of those
+RowValue = float | str | None  # a number, or a column or an expression that gives one for each row
+Rows = Any  # a second source
+Names = str | Sequence[str] | None  # one or more names, such as those of terms
+Numbers = float | Iterable[float]
+Times = Numbers
 
 # time: a duration, zero or more.  event: boolean or 0/1.  weight: zero or more, and zero drops the row.
 # number: any finite value.  label: any type, kept as it is.  A missing value of those kinds drops the row.

@@ -1,6 +1,7 @@
 """Groups: naming their columns in a result, and analysing each on its own."""
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import polars as pl
@@ -14,7 +15,7 @@ from survsql.data.quoting import identifier
 from survsql.data.rules import Tally
 from survsql.data.sources import Source, ordered_levels
 from survsql.engine.spool import Spool, to_frame
-from survsql.errors import DataError
+from survsql.errors import DataError, quiet, warn
 
 
 def label_names(cohort: Cohort, taken: Collection[str] = (), stem: str = "group") -> tuple[str, ...]:
@@ -76,3 +77,22 @@ def each_group(source: Source, group_by: Labels) -> tuple[Tally, Iterator[tuple[
         yield labels, replace(like, data=rows)
 
     return tally, split()
+
+
+def with_labels(labels: pl.DataFrame, frame: pl.DataFrame) -> pl.DataFrame:
+    """A group's table, after its one row of labels. A label whose name the table has too gets `_group` added."""
+    named = labels.rename(lambda name: f"{name}_group" if name in frame.columns else name)
+    return named[[0] * frame.height].hstack(frame)
+
+
+@contextmanager
+def in_group(labels: pl.DataFrame) -> Iterator[str]:
+    """Yield a group's name, and put it before the errors and warnings of the work on that group."""
+    name = ", ".join(map(str, labels.row(0)))
+    try:
+        with quiet() as unsaid:
+            yield name
+    except DataError as error:
+        raise DataError(f"In the group {name}: {error}") from None
+    for warning in unsaid:
+        warn(f"In the group {name}: {warning}", type(warning))

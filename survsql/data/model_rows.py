@@ -1,25 +1,26 @@
 """A cohort read once into blocks, for a model to pass over."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from survsql.arrays import Array, Floats
+from survsql.arrays import Array, Floats, Ints
 from survsql.data.cohort import Cohort
 from survsql.data.doubts import has_fractions
 from survsql.data.label_codes import LabelKeys, cluster_key, code_table, label_of, scrambled
 from survsql.data.rules import Tally
 from survsql.engine import progress, tuning
 from survsql.engine.bands import arrange, frequency
-from survsql.engine.blocks import Blocks, Store, Stored
+from survsql.engine.blocks import Block, Blocks, Store, Stored
 from survsql.engine.levelling import levelled
 from survsql.engine.memory import ones
 from survsql.engine.parallel import ordered_map, total
+from survsql.engine.resize import resized
 from survsql.engine.risk_sets import RiskSets
 from survsql.engine.session import Session
 from survsql.numerics.sums import column_sums
@@ -94,6 +95,7 @@ class ModelRows:
     weight_unit: float  # the weight of an average subject, which is 1 unless weights are sampling weights or fractions
     event_sums: tuple[Floats, float] | None = None  # weighted sums over the events: of `x`, and of 1
     can_sample: bool = True  # False where the rows may not come to this process
+    width: int = 0  # how many numbers a pass makes from each row, if more than the columns
 
     @cached_property
     def risk_sets(self) -> RiskSets:
@@ -108,14 +110,32 @@ class ModelRows:
 
     def arranged(self, blocks: Blocks) -> RiskSets:
         """Other blocks of these rows, arranged by event time."""
-        return RiskSets(arrange(blocks, len(self.centre), partial(new_store, self.cohort.session)))
+        return RiskSets(arrange(blocks, max(self.width, len(self.centre)), partial(new_store, self.cohort.session)))
 
-    def sample(self) -> Blocks | None:
+    def sized_for(self, width: int) -> "ModelRows":
+        """The same rows, in blocks and time chunks that suit a pass which makes so many numbers from each row."""
+        if self.cohort.study.source.on_spark:
+            return self
+        return replace(self, blocks=resized(self.blocks, width, new_store(self.cohort.session)), width=width)
+
+    def sampled(self) -> "ModelRows | None":
         """Enough rows to start a large fit from, or None if the whole is small. Call it before `risk_sets`."""
         if self.n_rows < tuning.WARM_START_ROWS or not self.can_sample:
             return None
         step = max(8, min(20, self.n_rows // 30_000), self.n_rows // 1_000_000)
-        return self.blocks.sample(step, new_store(self.cohort.session))
+        blocks = self.blocks.sample(step, new_store(self.cohort.session))
+        if not blocks.sum(lambda block: int(np.sum(block.get("event", 1)))):
+            return None
+        return replace(self, blocks=blocks, n_rows=blocks.n_rows, event_sums=None, can_sample=False)
+
+    def with_indicators(self, group: Callable[[Block], Ints], centre: Floats, place: int) -> "ModelRows":
+        """The rows with a column for each group but the first, less `centre`, put into x at this place."""
+        blocks = self.blocks.with_columns(partial(_with_indicators, group=group, centre=centre, place=place))
+        wider = {name: np.insert(getattr(self, name), place, centre) for name in ("centre", "means")}
+        extent = np.insert(self.extent, place, np.ones(len(centre)))
+        return replace(
+            self, blocks=blocks, centre=wider["centre"], means=wider["means"], extent=extent, event_sums=None
+        )
 
 
 def new_store(session: Session) -> Store:
@@ -326,3 +346,8 @@ def _with_first_rows(batches: Iterable[pa.RecordBatch], numbered: bool) -> Itera
         yield first_row, batch
         if numbered:
             first_row += batch.num_rows - int(np.count_nonzero(batch.column("fault").to_numpy()))
+
+
+def _with_indicators(block: Block, group: Callable[[Block], Ints], centre: Floats, place: int) -> Block:
+    indicators = (group(block)[:, None] == np.arange(1, len(centre) + 1)) - centre
+    return {"x": np.hstack([block["x"][:, :place], indicators, block["x"][:, place:]])}

@@ -6,7 +6,6 @@ The keys come from the same scan as the blocks, so they match even if the source
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,7 @@ from survsql.engine import progress, tuning
 from survsql.engine.blocks import Block, Blocks
 from survsql.engine.parallel import ordered_map, total
 from survsql.engine.regroup import sum_by_key
-from survsql.engine.risk_sets import RiskSums, Terms
+from survsql.engine.row_values import RowValues
 from survsql.engine.session import Session
 from survsql.engine.spool import Spool
 from survsql.errors import DataError
@@ -35,35 +34,25 @@ _PLACE = "survsql_place"
 
 @dataclass(frozen=True)
 class KeyedRows:
-    """A model's `rows`, whose blocks number them in `row`, and their keys. Pass `rows` to `_check_unchanged`."""
+    """A model's `rows`, whose blocks number them in `row`, and their keys. Pass `rows` to `check_unchanged`."""
 
     rows: ModelRows
     _keys: Mapping[str, str]  # by each one's column in `_key_values`, its name in the result
     _key_values: Spool
     _in_order: bool
 
-    def per_row(self, function: Callable[[Block], Floats], names: Sequence[str]) -> DuckDBPyRelation:
-        """The keys, then the columns (n, q) that a pure function makes of each block. NaN becomes NULL."""
-        return self._relation(self.rows.blocks.map(partial(_numbered, function=function)), names)
-
-    def over_risk_sets(
-        self,
-        terms: Terms,
-        prepare: Callable[[RiskSums], Callable[[Block], Block]],
-        finish: Callable[[Floats], Floats],
-        names: Sequence[str],
+    def relation(
+        self, values: RowValues[Block], finish: Callable[[Floats], Floats], names: Sequence[str]
     ) -> DuckDBPyRelation:
-        """As `per_row`, for values that depend on the risk sets. `terms` and `prepare` are as for `sum_by_key`.
+        """The keys, then columns that are computed from these rows. NaN becomes NULL.
 
-        A block's function gives `key`, the `row` of all or some of its rows, and their `values`. A ghost's values are
-        added to its row's, and `finish`, which must be pure too, turns the sums into the columns.
+        `values` gives `key`, the `row` of all or some of a block's rows, and their `values`. The parts of a row's are
+        added, and `finish`, which must be pure too, turns the sums into the columns.
         """
-        risk_sets = self.rows.risk_sets
-        found = risk_sets.map_rows(terms, prepare)
-        if len(risk_sets.bands) == 1:  # the rows have not moved
-            return self._relation(((block["key"], finish(block["values"])) for block in found), names)
-        n_rows, budget = self.rows.n_rows, risk_sets.budget
-        return self._relation(sum_by_key(found, n_rows, budget, lambda k, sums: (k, finish(sums)), dense=True), names)
+        if not values.several:  # the rows have not moved
+            return self._relation(((block["key"], finish(block["values"])) for block in values), names)
+        parts = sum_by_key(values, self.rows.n_rows, values.budget, lambda k, sums: (k, finish(sums)), dense=True)
+        return self._relation(parts, names)
 
     def _relation(self, parts: Iterable[tuple[Ints, Floats]], names: Sequence[str]) -> DuckDBPyRelation:
         taken, cohort = {name.casefold() for name in names}, self.rows.cohort
@@ -157,7 +146,3 @@ class _Numbered(Source):
     def table(self, session: Session) -> str:
         table = super().table(session)
         return Table.like(table, f"(SELECT *, row_number() OVER () AS {_PLACE} FROM {table})")
-
-
-def _numbered(block: Block, function: Callable[[Block], Floats]) -> tuple[Ints, Floats]:
-    return block["row"], function(block).reshape(len(block["row"]), -1)

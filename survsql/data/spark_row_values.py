@@ -14,7 +14,7 @@ from survsql.data.spark_cohort import SparkCohort
 from survsql.data.spark_rows import load_spark_rows
 from survsql.engine import tuning
 from survsql.engine.blocks import Block, Blocks
-from survsql.engine.risk_sets import RiskSums, Terms
+from survsql.engine.row_values import RowValues
 from survsql.engine.spark.blocks import SparkBlocks, Steps
 from survsql.engine.spark.tasks import Batches, Frame
 
@@ -31,20 +31,10 @@ class SparkKeyedRows:
     _keys: Sequence[Field]
     _select: str
 
-    def per_row(self, function: Callable[[Block], Floats], names: Sequence[str]) -> Frame:
-        """The keys, then the columns that a pure function makes of each block."""
-        return self._frame(self.rows.blocks, partial(_every_row, function), names)
-
-    def over_risk_sets(
-        self,
-        terms: Terms,
-        prepare: Callable[[RiskSums], Callable[[Block], Block]],
-        finish: Callable[[Floats], Floats],
-        names: Sequence[str],
-    ) -> Frame:
-        """As `per_row`, for values that depend on the risk sets. On Spark there is one band, so no ghosts."""
-        (function,) = self.rows.risk_sets.sweep(terms, prepare)
-        return self._frame(self.rows.risk_sets.bands[0].blocks, partial(_finished, function, finish), names)
+    def relation(self, values: RowValues[Block], finish: Callable[[Floats], Floats], names: Sequence[str]) -> Frame:
+        """The keys, then columns that are computed from these rows. On Spark they are one set of blocks."""
+        ((blocks, function),) = values.each(lambda blocks, function: (blocks, function))
+        return self._frame(blocks, partial(_finished, function, finish), names)
 
     def _frame(self, blocks: Blocks, values: _Values, names: Sequence[str]) -> Frame:
         assert isinstance(blocks, SparkBlocks)
@@ -68,10 +58,6 @@ def load_keyed_spark_rows(
     cohort.add(*key_fields)
     select, _ = block_query(cohort, columns, {**extra, **{key.name: key.name for key in key_fields}})
     return SparkKeyedRows(rows, cohort, key_fields, select)
-
-
-def _every_row(function: Callable[[Block], Floats], block: Block) -> tuple[Ints, Floats]:
-    return block["row"], function(block).reshape(len(block["row"]), -1)
 
 
 def _finished(

@@ -17,7 +17,6 @@ from survsql.arrays import Bools, Floats, Ints
 from survsql.engine.bands import Band
 from survsql.engine.blocks import Block
 from survsql.engine.parallel import add, ordered_map, total
-from survsql.engine.regroup import sum_by_key
 from survsql.engine.slots import Slots
 from survsql.numerics.sums import column_sums, running, sum_by_index
 
@@ -144,28 +143,6 @@ class RiskSets:
     def sum_blocks(self, summarise: Callable[[Block], T]) -> T:
         """The sum of a summary over every block, ghosts included."""
         return total(ordered_map(lambda band: band.blocks.sum(summarise), self.bands, self.budget.threads))
-
-    def map_rows(self, terms: Terms, prepare: Callable[[RiskSums], Callable[[Block], T]]) -> Iterator[T]:
-        """A value for every block, ghosts included. `prepare` makes the function of a block from its band's sums."""
-
-        def visit(sums: RiskSums) -> Iterator[T] | list[T]:
-            values = sums.band.blocks.map(prepare(sums))
-            return list(values) if len(sums.band.blocks) <= 4 else values  # a large band is streamed
-
-        for values in self.sweep(terms, visit):
-            yield from values
-
-    def sum_by_key(
-        self,
-        terms: Terms,
-        prepare: Callable[[RiskSums], Callable[[Block], Block]],
-        summarise: Callable[[Ints, Floats], T],
-    ) -> T:
-        """Add up rows' `values` by `key`, such as a cluster's, then add up a summary of those keys and totals."""
-        if len(self.bands) == 1:
-            return total(self.sweep(terms, lambda sums: sums.band.blocks.sum_by_key(prepare(sums), summarise)))
-        n_rows = sum(band.blocks.n_rows for band in self.bands)
-        return total(sum_by_key(self.map_rows(terms, prepare), n_rows, self.budget, summarise))
 
 
 class _BandSums:

@@ -30,9 +30,7 @@ def restored_design(record: Record, stem: str) -> Design:
     record.require(len(texts) == len(variables), "variables", "without repeats")
     record.require(all(term and set(term) <= texts for term in terms), "terms", "products of the variables")
     record.require(len(set(map(frozenset, terms))) == len(terms), "terms", "without repeats")
-    design = Design(
-        terms, variables, stem, intercept=not record.has("intercept") or record.flag("intercept")
-    )._checked()
+    design = Design(terms, variables, stem, intercept=not record.has("intercept") or record.flag("intercept")).checked()
     record.require(design.names == record.texts("columns"), "columns", "the columns that the terms give")
     return design
 

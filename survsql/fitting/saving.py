@@ -1,118 +1,46 @@
 """Saving a fitted model as JSON, and loading it. A file holds numbers, names and a formula: never rows, SQL or code."""
 
 import hashlib
-import importlib
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
-from functools import cached_property
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import survsql
 from survsql.arrays import Floats
-from survsql.data.design import Design
 from survsql.data.rules import Tally
 from survsql.errors import DataError, check_fraction
 from survsql.files import replacing
+from survsql.fitting.model import Model
 from survsql.fitting.records import Record, plain
 from survsql.fitting.saved_design import design_state, restored_design
+from survsql.fitting.state import FitState, Inputs
 from survsql.numerics.newton import Maximum
-from survsql.postfit.fit import Fit
-from survsql.results import result
 
 FORMAT = "survsql model"
 VERSION = 1
 
-# The only classes that a file can name: the module under `survsql.models`, and the class in it.
-KINDS = {
-    "cox": ("cox.fit", "CoxFit"),
-    "parametric": ("parametric.fit", "ParametricFit"),
-    "cure": ("cure.fit", "CureFit"),
-    "fine-gray": ("fine_gray.fit", "FineGrayFit"),
-}
 
-
-@dataclass(frozen=True)
-class Inputs:
-    """What a model reads from a row besides its formula, as the user wrote it, and the types in its formula."""
-
-    offset: str | None
-    strata: tuple[str, ...]
-    time_decimals: int | None
-    types: Mapping[str, str]  # the id of the type of each column that the formula names
-
-
-@result
-class Saveable(Fit):
-    """A fit that can be saved. A kind of fit sets `_KIND`, and adds its own fields by `_state` and `_restored`."""
-
-    _KIND: ClassVar[str]
-
-    _loaded_inputs: Inputs | None = None
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model to a JSON file that `survsql.load` reads. The file holds none of the data's rows.
-
-        Examples
-        --------
-        >>> ss.cox(trial, "weeks", "relapsed", "arm").save("model.json")
-        """
-        write_model(self, self._state(), path)
-
-    def _state(self) -> dict[str, Any]:
-        """This kind's own fields: numbers, texts, arrays, and lists and dicts of them."""
-        return {}
-
-    @classmethod
-    def _restored(cls, state: Record, common: dict[str, Any]) -> Self:
-        """The fit, from its `_state` and the constructor's arguments that every fit has."""
-        return cls(**common)
-
-    @property
-    def _designs(self) -> tuple[Design, ...]:
-        """Every design that the model reads from a row."""
-        return (self._design,)
-
-    @property
-    def _offset_text(self) -> str | None:
-        if self._study is None:
-            return self._inputs.offset
-        return next((item.text for item in self._study.fields if item.name == "known_effect"), None)
-
-    @property
-    def _strata_texts(self) -> tuple[str, ...]:
-        return self._inputs.strata if self._study is None else super()._strata_texts
-
-    @property
-    def _time_decimals(self) -> int | None:
-        return (self._study or self._inputs).time_decimals
-
-    @cached_property
-    def _inputs(self) -> Inputs:
-        if self._loaded_inputs is not None:
-            return self._loaded_inputs
-        types = {name: kind for design in self._designs for name, kind in design.column_types}
-        return Inputs(self._offset_text, self._strata_texts, self._time_decimals, types)
-
-
-def write_model(fit: Saveable, state: dict[str, Any], path: str | os.PathLike[str]) -> None:
-    """Write a fit with this state of its own."""
-    module, name = KINDS[fit._KIND]
-    if (type(fit).__module__, type(fit).__name__) != (f"survsql.models.{module}", name):
-        raise DataError("This kind of model cannot be saved. Keep its `table` and `covariance`.")
-    maximum, inputs = fit._maximum, fit._inputs
+def write_model(fit: FitState, times: Floats | None, path: str | os.PathLike[str]) -> None:
+    """Write a fit. With `times`, it need predict only at those."""
+    maximum, inputs = fit.maximum, fit.inputs
+    state = {**fit.model.saved(fit, times), "means": fit.means, "mean_offset": fit.mean_offset}
+    state |= {
+        prefix.rstrip("."): design_state(d) for prefix, d in zip(fit.model.prefixes[1:], fit.designs[1:], strict=True)
+    }
+    state |= {"covariance_at_means": fit.variance_at_means} if fit.layout.n_intercepts else {}
     model = {
-        "kind": fit._KIND,
-        "counts": {"n": fit.n, "n_events": fit.n_events, "dropped": fit.dropped},
-        "design": design_state(fit._design),
+        "kind": fit.model.kind,
+        "counts": {"n": fit.tally.n, "n_events": fit.tally.n_events, "dropped": dict(fit.tally.dropped)},
+        "design": design_state(fit.design),
         "inputs": asdict(inputs),
-        "loglik": fit.loglik,
+        "loglik": maximum.loglik,
         "conf_level": fit.conf_level,
         "estimate": maximum.estimate,
         "covariance": maximum.covariance,
-        "robust_covariance": fit._robust,
+        "robust_covariance": fit.robust,
         "free": maximum.free,
         "infinite": maximum.infinite,
         "maximum": maximum.loglik,
@@ -134,17 +62,10 @@ def checksum(model: Any) -> str:
     return hashlib.sha256(json.dumps(model, sort_keys=True).encode()).hexdigest()
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Read a model that `save` wrote. It reports and predicts; what needs the original rows is refused.
-
-    Examples
-    --------
-    >>> ss.cox(trial, "weeks", "relapsed", "arm").save("model.json")
-    >>> ss.load("model.json").terms
-    ['arm']
-    """
+def read_model(path: str | os.PathLike[str], models: Mapping[str, type[Model]]) -> FitState:
+    """Read a file that `write_model` wrote. It can name only these models, by their kinds."""
     try:
-        return _restored(_model_of(json.loads(Path(path).expanduser().read_text(encoding="utf-8"))))
+        return _restored(_model_of(json.loads(Path(path).expanduser().read_text(encoding="utf-8"))), models)
     except OSError as error:
         problem = f"{error.strerror or error}."
     except DataError as error:
@@ -166,38 +87,44 @@ def _model_of(content: Any) -> Record:
     return file.record("model")
 
 
-def _restored(model: Record) -> Saveable:
-    module, name = KINDS[model.text("kind", KINDS)]
-    estimate = model.array("estimate", (None,), finite=model.flag("converged"))
-    size, counts, inputs = len(estimate), model.record("counts"), model.record("inputs")
+def _restored(saved: Record, models: Mapping[str, type[Model]]) -> FitState:
+    kind, own = models[saved.text("kind", models)], saved.record("state")
+    estimate = saved.array("estimate", (None,), finite=saved.flag("converged"))
+    size, counts, inputs = len(estimate), saved.record("counts"), saved.record("inputs")
     dropped, types = counts.record("dropped"), inputs.record("types")
-    check_fraction("conf_level", model.number("conf_level"))
-    common = {
-        "loglik": model.number("loglik", finite=False),
-        "conf_level": model.number("conf_level"),
-        "_tally": Tally(counts.number("n"), counts.number("n_events"), {k: dropped.integer(k) for k in dropped.names}),
-        "_design": restored_design(model.record("design"), "covariate"),
-        "_maximum": Maximum(
-            estimate,
-            model.number("maximum", finite=False),
-            _covariance(model, "covariance", size),
-            model.flags("free", size),
-            model.flags("infinite", size),
-            model.flag("converged"),
-            model.integer("iterations"),
-        ),
-        "_robust": _covariance(model, "robust_covariance", size) if model.has("robust_covariance") else None,
-        "_loaded_inputs": Inputs(
+    check_fraction("conf_level", saved.number("conf_level"))
+    records = [saved.record("design"), *(own.record(prefix.rstrip(".")) for prefix in kind.prefixes[1:])]
+    designs = tuple(map(restored_design, records, kind.stems))
+    width, strata = sum(len(design.columns) for design in designs), tuple(inputs.texts("strata"))
+    model, details = kind.restored(own, width, strata)
+    layout = model.layout(tuple(len(design.columns) for design in designs))
+    saved.require(layout.size == size, "estimate", f"{layout.size} numbers")
+    covariance = _covariance(saved, "covariance", size)
+    robust = _covariance(saved, "robust_covariance", size) if saved.has("robust_covariance") else None
+    at_means = covariance if robust is None else robust
+    flags = saved.flags("free", size), saved.flags("infinite", size), saved.flag("converged")
+    return FitState(
+        model=model,
+        designs=designs,
+        inputs=Inputs(
             inputs.text("offset") if inputs.has("offset") else None,
-            tuple(inputs.texts("strata")),
+            strata,
             inputs.integer("time_decimals") if inputs.has("time_decimals") else None,
             {column: types.text(column) for column in types.names},
         ),
-    }
-    kind: type[Saveable] = getattr(importlib.import_module(f"survsql.models.{module}"), name)
-    fit = kind._restored(model.record("state"), common)
-    model.require(len(fit._names) == size, "estimate", f"{len(fit._names)} numbers")
-    return fit
+        maximum=Maximum(
+            estimate, saved.number("maximum", finite=False), covariance, *flags, saved.integer("iterations")
+        ),
+        robust=robust,
+        means=own.array("means", (width,)),
+        mean_offset=own.number("mean_offset"),
+        variance_at_means=own.array("covariance_at_means", (size, size), finite=False)
+        if layout.n_intercepts
+        else at_means,
+        details=details,
+        conf_level=saved.number("conf_level"),
+        tally=Tally(counts.number("n"), counts.number("n_events"), {k: dropped.integer(k) for k in dropped.names}),
+    )
 
 
 def _covariance(model: Record, name: str, size: int) -> Floats:

@@ -69,3 +69,11 @@ def secant_update(covariance: Floats, step: Floats, fall: Floats) -> Floats:
     """An inverse information corrected, as by BFGS, to agree that this step made the score fall by so much."""
     left = np.eye(len(step)) - np.outer(step, fall) / (step @ fall)
     return np.asarray(left @ covariance @ left.T + np.outer(step, step) / (step @ fall))
+
+
+def covariance_root(covariance: Floats) -> Floats:
+    """L, with L L' a covariance that may be singular, or have variances of very different sizes."""
+    scale = np.sqrt(np.diag(covariance))
+    units = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(units, units))
+    return np.asarray(scale[:, None] * vectors * np.sqrt(np.maximum(values, 0)))

@@ -45,6 +45,11 @@ class Maximum:
     converged: bool  # to a finite maximum
     iterations: int
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether the log-likelihood reached its highest value, even if an estimate did not stay finite."""
+        return self.converged or bool(self.infinite.any())
+
 
 @dataclass(frozen=True)
 class Guide:
@@ -131,14 +136,6 @@ def maximise(
         previous = size
     is_peak = settled and _is_positive(here.information[inner], infinite[free])
     return Maximum(estimate, here.loglik, covariance, free, infinite, is_peak and not infinite.any(), iteration)
-
-
-def confirmed(found: Maximum, plain: Callable[[], Maximum]) -> Maximum:
-    """The end of a search from a borrowed start if it is a finite maximum, and otherwise that of the `plain` search.
-
-    A poor start can look like an infinite coefficient, so only the plain search may report one.
-    """
-    return found if found.converged else plain()
 
 
 def _uphill(

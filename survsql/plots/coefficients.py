@@ -2,15 +2,16 @@
 
 import ast
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import TYPE_CHECKING
-
-import polars as pl
 
 from survsql.data.design import Design
 from survsql.data.expressions import parse_expression
 from survsql.data.variables import Factor, Spline, Variable
+from survsql.fitting.state import FitState
 from survsql.plots.forest import forest_plot
+from survsql.postfit.inference.methods import places_of
+from survsql.postfit.inference.tables import coefficient_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,13 +19,13 @@ if TYPE_CHECKING:
 _CURVE = "a curve: no single ratio"
 
 
-def plot_coefficients(
-    table: pl.DataFrame, ratio: str, designs: Mapping[str, Design], axis_label: str, ax: "Axes | None"
-) -> "Axes":
-    """Draw rows of a model's table. `designs` are the model's, by the prefix that their columns have there."""
+def plot_coefficients(state: FitState, ax: "Axes | None") -> "Axes":
+    """Draw the rows of a model's table that belong to its terms."""
+    table, ratio = coefficient_table(state)[places_of(state, None)], state.model.ratio
+    axis_label = f"{ratio.replace('_', ' ').capitalize()} ({100 * state.conf_level:g}% limits)"
     aliased = table.filter(status="aliased")["term"].to_list()
     curves: dict[str, str] = {}
-    for prefix, design in designs.items():
+    for prefix, design in zip(state.model.prefixes, state.designs, strict=True):
         found = curve_columns(design, [name.removeprefix(prefix) for name in aliased if name.startswith(prefix)])
         curves |= {prefix + name: prefix + term for name, term in found.items()}
     lines, seen = [], set()

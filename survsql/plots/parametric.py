@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from survsql.data.fields import Labels
+from survsql.fitting.state import FitState
 from survsql.models.parametric.overlays import Overlay, observed_rates, observed_survival
 from survsql.plots.style import add_legend, group_labels, line_style, plain, styled_axes
 
@@ -13,7 +15,13 @@ if TYPE_CHECKING:
 _OBSERVED: dict[str, Any] = {"linewidth": 1.0, "alpha": 0.55}
 
 
-def plot_fit(overlay: Overlay, ax: "Axes | None") -> "Axes":
+def plot_overlay(state: FitState, kind: str, group_by: Labels, ax: "Axes | None") -> "Axes":
+    """Draw a fit's "survival", "hazard" or "cox-snell" residuals beside its rows."""
+    draw = {"survival": _plot_fit, "hazard": _plot_hazard, "cox-snell": _plot_cox_snell}[kind]
+    return draw(Overlay.of(state, group_by), ax)
+
+
+def _plot_fit(overlay: Overlay, ax: "Axes | None") -> "Axes":
     """Each group's fitted survival, over its Kaplan-Meier steps."""
     labels, ax, lines = group_labels(overlay.groups), styled_axes(ax), []
     times = overlay.end * np.linspace(0, 1, 101) ** 2
@@ -27,7 +35,7 @@ def plot_fit(overlay: Overlay, ax: "Axes | None") -> "Axes":
     return _finished(ax, overlay, lines, labels, " over Kaplan-Meier" * overlay.exact)
 
 
-def plot_hazard(overlay: Overlay, ax: "Axes | None") -> "Axes":
+def _plot_hazard(overlay: Overlay, ax: "Axes | None") -> "Axes":
     """The hazard of each group's fitted curve, over its observed rates."""
     labels, ax, lines = group_labels(overlay.groups), styled_axes(ax), []
     breaks = [time for time in overlay.curves.layout.family.breaks if time < overlay.end]
@@ -47,7 +55,7 @@ def plot_hazard(overlay: Overlay, ax: "Axes | None") -> "Axes":
     return _finished(ax, overlay, lines, labels, " over observed rates" * overlay.exact)
 
 
-def plot_cox_snell(overlay: Overlay, ax: "Axes | None") -> "Axes":
+def _plot_cox_snell(overlay: Overlay, ax: "Axes | None") -> "Axes":
     """-log of the Kaplan-Meier curve of the Cox-Snell residuals. If the model holds, it follows the diagonal."""
     labels, ax, lines = group_labels(overlay.groups), styled_axes(ax), []
     for index, rows in enumerate(overlay.each_group()):

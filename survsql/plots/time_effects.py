@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from survsql.errors import DataError
+from survsql.fitting.state import state_of
 from survsql.plots.coefficients import curve_columns
 from survsql.plots.style import add_legend, add_note, group_labels, line_style, plain, styled_axes
 
@@ -21,10 +22,11 @@ def plot_time_effects(fit: "VaryingFit", ax: "Axes | None") -> "Axes":
     """Draw each varying column's hazard ratio with its limits, on a logarithmic axis."""
     from matplotlib.ticker import LogFormatter
 
-    assert fit._study is not None
-    table = fit.at(np.linspace(*fit._span, _POINTS))
+    state = state_of(fit)
+    assert state.study is not None
+    table = fit.at(np.linspace(state.details[0], state.details[1], _POINTS))
     names, status = fit.table["term"], fit.table["status"]
-    curves = curve_columns(fit._design, names.filter(status == "aliased").to_list())
+    curves = curve_columns(state.design, names.filter(status == "aliased").to_list())
     left_out = dict.fromkeys(curves[name] for name in table["term"].unique(maintain_order=True) if name in curves)
     table = table.filter(~table["term"].is_in(list(curves)))
     note = f"Not drawn, as a curve has no single hazard ratio: {', '.join(left_out)}"
@@ -38,7 +40,7 @@ def plot_time_effects(fit: "VaryingFit", ax: "Axes | None") -> "Axes":
         lines += ax.plot(time, ratio, **style)
         ax.fill_between(time, lower, upper, color=style["color"], alpha=0.15, linewidth=0)
     ax.axhline(1, color="0.4", linewidth=0.8)
-    time_label = next(item.text for item in fit._study.fields if item.name == "time")
+    time_label = next(item.text for item in state.study.fields if item.name == "time")
     ax.set(xlabel=plain(time_label), ylabel=f"Hazard ratio ({100 * fit.conf_level:g}% limits)", yscale="log")
     chooser = LogFormatter(minor_thresholds=(2, 0.5))  # says which minor ticks have room for a label
     chooser.set_axis(ax.yaxis)

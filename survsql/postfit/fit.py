@@ -1,185 +1,161 @@
-"""What every fitted regression has, whatever its likelihood."""
+"""The result of every model. Its methods are the functions of `postfit`, given the fit's state."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from typing import ClassVar, Literal, Protocol
+import functools
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, TypeVar
 
 import numpy as np
 import polars as pl
 
-from survsql.arrays import Bools, Floats
-from survsql.data.cohort import Cohort, Study
-from survsql.data.design import Design
-from survsql.data.model_rows import Fingerprint, ModelRows
-from survsql.errors import DataError, FitWarning, quiet, warn
-from survsql.fitting.near_collinearity import near_collinearity
-from survsql.numerics.inference import critical_value, normal_p_value
-from survsql.numerics.newton import Evaluation, Maximum
-from survsql.results import Result, nan_to_null, result
+from survsql.arrays import Floats
+from survsql.data.fields import Names
+from survsql.fitting.state import FitState, state_of
+from survsql.postfit.diagnostics import goodness, residuals
+from survsql.postfit.inference import methods as inference
+from survsql.postfit.inference.tables import coefficient_table
+from survsql.postfit.measures import methods as measures
+from survsql.postfit.prediction import methods as prediction
+from survsql.postfit.standardising import adjusted
+from survsql.results import Result, result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
-class Likelihood(Protocol):
-    """A model's prepared rows, for refitting: with fewer columns, or with a coefficient held at a value."""
+def method(function: Callable[Concatenate[FitState, P], R]) -> Callable[Concatenate[Any, P], R]:
+    """A function of a fit's state, as a method of the fit. It is refused where the model says it has no meaning."""
 
-    def evaluate(self, parameters: Floats) -> Evaluation:
-        """The log-likelihood and its derivatives, over all the parameters."""
+    @functools.wraps(function)
+    def bound(self: Any, /, *arguments: P.args, **options: P.kwargs) -> R:
+        state = state_of(self)
+        state.require(function.__name__)
+        return function(state, *arguments, **options)
 
-    def maximise(self, start: Floats | None = None, free: Bools | None = None) -> Maximum:
-        """Fit the `free` parameters, less any that are aliased; the others stay at `start`."""
+    bound.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
+    return bound
 
 
 @result
 class Fit(Result):
-    """A fitted model.
+    """A fitted model. Methods that need its rows read the source again, and refuse it if it has changed."""
 
-    Attributes
-    ----------
-    loglik
-        The log-likelihood at the estimates.
-    conf_level
-        The level of the limits in `table`.
-    """
+    _state: FitState
 
-    _RATIO: ClassVar[str] = "hazard_ratio"
+    tests = method(inference.tests)
+    term_tests = method(inference.term_tests)
+    contrast = method(inference.contrast)
+    ratio = method(inference.ratio)
+    profile_limits = method(inference.profile_limits)
+    variance_inflation = method(inference.variance_inflation)
+    r_squared = method(inference.r_squared)
 
-    loglik: float
-    conf_level: float
-    _design: Design
-    _maximum: Maximum
-    _robust: Floats | None = None  # the sandwich covariance, where it replaces the model's
-    _study: Study | None = None  # None once saved and loaded
-    _fingerprint: Fingerprint | None = None
+    predict = method(prediction.predict)
+    survival = method(prediction.survival)
+    quantiles = method(prediction.quantiles)
+    restricted_mean = method(prediction.restricted_mean)
+    adjusted_curves = method(adjusted.adjusted_curves)
+    to_sql = method(prediction.to_sql)
+    save = method(prediction.save)
+
+    concordance = method(measures.concordance)
+    brier_score = method(measures.brier_score)
+    goodness_of_fit = method(goodness.goodness_of_fit)
+    residuals = method(residuals.residuals)
+
+    @classmethod
+    def _of(cls, state: FitState) -> Self:
+        return cls(sql=state.sql, _tally=state.tally, _state=state)
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood at the estimates."""
+        return self._state.maximum.loglik
+
+    @property
+    def aic(self) -> float | None:
+        """Akaike's criterion, -2 loglik + 2 parameters. None with a robust variance or a penalty, where it fails."""
+        return self._state.aic
+
+    @property
+    def conf_level(self) -> float:
+        """The level of the limits in `table`."""
+        return self._state.conf_level
 
     @property
     def converged(self) -> bool:
         """Whether the search reached a finite maximum."""
-        return self._maximum.converged
+        return self._state.maximum.converged
 
     @property
     def terms(self) -> list[str]:
         """The formula's terms. A factor is one term, however many rows of `table` it has."""
-        return [self._design.term_label(term) for term in self._design.terms]
+        return list(self._state.terms)
 
     @property
     def covariance(self) -> Floats:
         """The covariance of the coefficients, in the order of `table`; NaN for a term that is not `ok`."""
-        usable = self._maximum.free & ~self._maximum.infinite
-        return np.where(np.outer(usable, usable), self._variance, np.nan)[np.ix_(self._in_model, self._in_model)]
+        state = self._state
+        usable = state.maximum.free & ~state.maximum.infinite
+        return np.where(np.outer(usable, usable), state.variance, np.nan)[np.ix_(state.in_model, state.in_model)]
 
     @property
     def table(self) -> pl.DataFrame:
         """A row for each coefficient, with its Wald test, its ratio with limits, and its status."""
-        return self._coefficients.filter(self._in_model)
+        return coefficient_table(self._state).filter(self._state.in_model)
 
-    @property
-    def _coefficients(self) -> pl.DataFrame:
-        """A row for each parameter, whatever a model makes of `table`."""
-        coef = np.where(self._maximum.free, self._maximum.estimate, np.nan)
-        variance = np.where(self._maximum.free & ~self._maximum.infinite, np.diag(self._variance), np.nan)
-        with np.errstate(invalid="ignore"):
-            table = self._wald_table(self._names, coef, np.sqrt(variance))
-        return table.with_columns(status=pl.Series(self._status, dtype=pl.String))
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """A forest plot of the covariates' ratios with their limits. A spline or a polynomial is named, not drawn.
 
-    def _wald_table(self, names: Sequence[str], coef: Floats, std_err: Floats) -> pl.DataFrame:
-        with np.errstate(all="ignore"):
-            z, width = np.where(std_err > 0, coef / std_err, np.nan), critical_value(self.conf_level) * std_err
-            columns = {
-                "term": pl.Series(names, dtype=pl.String),
-                "coef": coef,
-                "std_err": std_err,
-                "z": z,
-                "p_value": normal_p_value(z),
-                self._RATIO: np.exp(coef),
-                "lower": np.exp(coef - width),
-                "upper": np.exp(coef + width),
-            }
-        return nan_to_null(pl.DataFrame(columns))
-
-    @property
-    def _names(self) -> list[str]:
-        """A name for each parameter."""
-        return self._design.names
-
-    @property
-    def _in_model(self) -> Bools:
-        """Which parameters the model has. An intercept that the formula removed keeps its place, held at zero."""
-        return np.ones(len(self._maximum.free), bool)
-
-    @property
-    def _strata_texts(self) -> tuple[str, ...]:
-        """The strata, as the user wrote them."""
-        return () if self._study is None else tuple(item.text for item in self._study.fields if item.role == "strata")
-
-    @property
-    def _formulas(self) -> list[tuple[Design, Sequence[int]]]:
-        """Each of the model's designs, and where its columns are among the parameters."""
-        return [(self._design, self._design_parameters)]
-
-    @property
-    def _design_parameters(self) -> Sequence[int]:
-        """Where the design's columns are among the parameters."""
-        return range(len(self._design.columns))
-
-    @property
-    def _variance(self) -> Floats:
-        """The covariance for computing with: zero for an aliased term, whose estimate is zero too."""
-        return self._maximum.covariance if self._robust is None else self._robust
-
-    @property
-    def _status(self) -> list[str]:
-        flags = zip(self._maximum.free, self._maximum.infinite, strict=True)
-        return ["aliased" if not free else "infinite" if infinite else "ok" for free, infinite in flags]
-
-    def _likelihood(self) -> AbstractContextManager[Likelihood]:
-        """The fit's rows, read again and ready for refitting."""
-        raise NotImplementedError
-
-    def _require(self, need: Literal["baseline", "scores"], what: str) -> None:
-        """Refuse `what` if the way of fitting rules out something that it needs.
-
-        "baseline": the rows and the coefficients alone give the baseline hazard. "scores": the estimates also solve
-        the model's ordinary score equations.
+        Examples
+        --------
+        >>> ss.cox(trial, "weeks", "relapsed", "arm").plot().get_xlabel()
+        'Hazard ratio (95% limits)'
         """
+        from survsql.plots.coefficients import plot_coefficients
 
-    @contextmanager
-    def _reopen(self) -> Iterator[Cohort]:
-        """The fit's cohort, with its covariates as fields. Pass the rows read from it to `_check_unchanged`."""
-        if self._study is None:
-            raise DataError("This needs the rows that the model was fitted to, and a saved model has none.")
-        with quiet(), self._study.open() as cohort:
-            cohort.add(*self._design.fields(cohort.columns))
-            yield cohort
+        return plot_coefficients(self._state, ax)
 
-    def _check_unchanged(self, rows: ModelRows) -> None:
-        if rows.fingerprint != self._fingerprint:
-            raise DataError("The source has changed since the model was fitted. Fit it again.")
+    def plot_residuals(
+        self, kind: str = "martingale", *, against: str | None = None, terms: Names = None, ax: Any = None
+    ) -> list["Axes"]:
+        """Plot residuals with a smooth, or measures of influence. For Schoenfeld's, see `ph_test().plot`.
 
-    @property
-    def _remedy(self) -> str:
-        """What to do about an infinite coefficient."""
-        return "Merge sparse levels, or drop the term."
+        Parameters
+        ----------
+        kind
+            As for `residuals`. "partial" gives the component-plus-residual plot.
+        against
+            A numeric column or expression of the source, in the model or not. By default, a term's own covariate;
+            the martingale residual for "displacement" and "lmax"; and otherwise the risk score.
+        terms
+            For the kinds that have several columns, those to show, a panel each.
+        ax
+            Axes to draw on, one for each panel.
 
-    def _problems(self) -> list[str]:
-        def named(status: str) -> str:
-            return ", ".join(np.array(self._names, object)[self._in_model & (np.array(self._status, object) == status)])
+        Examples
+        --------
+        >>> (panel,) = ss.cox(trial, "weeks", "relapsed", "arm").plot_residuals("dfbetas", against="weeks")
+        >>> panel.get_ylabel()
+        'dfbetas of arm=placebo'
+        """
+        from survsql.plots.fit_residuals import plot_residuals
 
-        problems = []
-        if aliased := named("aliased"):
-            problems.append(f"No coefficient for {aliased}: aliased, being constant or a combination of earlier terms.")
-        if infinite := named("infinite"):
-            problems.append(
-                f"The coefficient of {infinite} is infinite (monotone likelihood): the value shown gives only its "
-                f"direction. {self._remedy}"
-            )
-        elif not self.converged:
-            problems.append("The fit did not converge. Do not use its estimates.")
-        return problems
+        return plot_residuals(self._state, kind, against, terms, ax)
 
-    def _warn(self) -> None:
-        for problem in self._problems():
-            warn(problem, FitWarning)
-        maximum = self._maximum
-        for design, places in self._formulas if self.converged else ():
-            inner = list(places)
-            for doubt in near_collinearity(design, maximum.covariance[np.ix_(inner, inner)], maximum.free[inner]):
-                warn(doubt)
+    def _title(self) -> str:
+        return f"{self._state.model.title(self._state)}, {100 * self.conf_level:g}% limits"
+
+    def _notes(self) -> list[str]:
+        return [*self._state.model.notes(self._state), *self._state.problems()]
+
+
+F = TypeVar("F", bound=Fit)
+
+
+def as_result(kind: type[F], state: FitState, **more: Any) -> F:
+    """A state as the result that users see."""
+    return kind(sql=state.sql, _tally=state.tally, _state=state, **more)

@@ -17,13 +17,19 @@ from survsql.data.quoting import identifier
 from survsql.data.row_output import row_relation
 from survsql.engine.spool import empty_batch
 from survsql.errors import DataError, check_choice, quiet
-from survsql.models.cox.model import fit_study
-from survsql.postfit.prediction.new_rows import _checked
-from survsql.results import Table, result
+from survsql.fitting.fit import fit
+from survsql.fitting.state import FitState
+from survsql.models.catalogue import result_of
+from survsql.models.cox.model import Cox
+from survsql.postfit.fit import Fit
+from survsql.postfit.measures.methods import Outcomes
+from survsql.postfit.prediction.methods import to_sql
+from survsql.postfit.prediction.new_rows import checked_batches
+from survsql.results import Table, result, tally_of
 from survsql.selection import validation
 from survsql.selection.distribution import histogram, quantile_breaks
-from survsql.selection.prepared import Model, refit
-from survsql.selection.scores import Outcomes, Score, new_rows, own_rows
+from survsql.selection.prepared import refit
+from survsql.selection.scores import Score, new_rows, outcome_study, own_rows
 from survsql.selection.validation import Calibration, Separation
 
 if TYPE_CHECKING:
@@ -38,7 +44,7 @@ class PrognosticIndex(Table):
     (with any `entry` and `weights`) name it.
     """
 
-    _fit: Model | None
+    _fit: FitState | None
     _score: Score
     _unrounded: Score  # the same terms, on the model's own scale
     _linear: Score  # and with the excluded ones
@@ -50,7 +56,7 @@ class PrognosticIndex(Table):
         """The scores at which each risk group but the lowest begins."""
         if self._breaks is not None:
             return self._breaks
-        if self._fit is None or self._fit._study is None:
+        if self._fit is None or self._fit.study is None:
             raise DataError("Risk groups need breaks, since a published or saved model has no rows to take them from.")
         return quantile_breaks(own_rows(self._fit), self._score, self._probs)
 
@@ -91,7 +97,7 @@ class PrognosticIndex(Table):
             listed.append(f"CASE WHEN fault = 0 THEN score END AS {name}")
             select = cohort.unfiltered(f"SELECT fault, {', '.join(listed)} FROM checked")
             empty = empty_batch(cohort.session.relation(f"{select} LIMIT 0").to_arrow_table().schema)
-            batches = (batch.remove_column(0) for batch in itertools.chain([empty], _checked(cohort, select, 1)))
+            batches = (batch.remove_column(0) for batch in itertools.chain([empty], checked_batches(cohort, select, 1)))
             types = {key: cohort.types[item.name] for item, key in zip(carried, names, strict=True)}
             return row_relation(cohort.session, batches, types)
 
@@ -114,7 +120,7 @@ class PrognosticIndex(Table):
         >>> index.curves().quantiles([0.5]).select("risk_group", "time").rows()
         [(1, 23.0), (2, 8.0)]
         """
-        study = Outcomes(newdata, time, event, entry, weights, connection).study(self._fit)
+        study = outcome_study(Outcomes(newdata, time, event, entry, weights, connection), self._fit)
         return validation.group_curves(study, self._score, self.breaks, self._level, label_fields("group", group_by))
 
     def separation(
@@ -137,7 +143,7 @@ class PrognosticIndex(Table):
         0.372
         """
         at, curves = self._time(at), {}
-        if newdata is not None and self._fit is not None and self._fit._study is not None:
+        if newdata is not None and self._fit is not None and self._fit.study is not None:
             with quiet():
                 curves["training"] = self.curves()
         last = self.curves(newdata, time=time, event=event, entry=entry, weights=weights, connection=connection)
@@ -148,7 +154,7 @@ class PrognosticIndex(Table):
             psep=gaps.get("training"),
             osep=gaps.get("validation"),
             sql=last.sql,
-            _tally=last._tally,
+            _tally=tally_of(last),
             _table=pl.concat(table.select(pl.lit(name).alias("data"), pl.all()) for name, table in tables.items()),
             _name=f"Risk groups at {at:g}, {100 * self._level:g}% limits",
         )
@@ -174,18 +180,18 @@ class PrognosticIndex(Table):
         >>> round(index.calibration(at=10).slope, 6)
         1.0
         """
-        at, fit = self._time(at), self._fit
-        study = Outcomes(newdata, time, event, entry, weights, connection).study(fit, strata=True)
+        at, state = self._time(at), self._fit
+        study = outcome_study(Outcomes(newdata, time, event, entry, weights, connection), state, strata=True)
         grouping = replace(self._score, design=self._linear.design)
         curves = validation.group_curves(study, grouping, self.breaks, self._level)
         table = validation.group_summary(curves, at).drop("median").with_columns(predicted=pl.lit(None, pl.Float64))
         with quiet():
-            slope = validation.slope_of(study, self._linear, fit, self._level)
-            if fit is not None:
-                means = validation.mean_predictions(study, grouping, self.breaks, fit.to_sql("survival", at))
+            slope = validation.slope_of(study, self._linear, state, self._level)
+            if state is not None:
+                means = validation.mean_predictions(study, grouping, self.breaks, to_sql(state, "survival", at))
                 table = table.drop("predicted").join(means, "risk_group").sort("risk_group")
         name = f"Calibration at {at:g}, {100 * self._level:g}% limits"
-        return Calibration(**slope, sql=curves.sql, _tally=curves._tally, _table=table, _name=name, _time=at)  # type: ignore[arg-type]
+        return Calibration(**slope, sql=curves.sql, _tally=tally_of(curves), _table=table, _name=name, _time=at)  # type: ignore[arg-type]
 
     def corrections(
         self,
@@ -197,7 +203,7 @@ class PrognosticIndex(Table):
         entry: str | None = None,
         weights: str | None = None,
         connection: DuckDBPyConnection | None = None,
-    ) -> Model:
+    ) -> Fit:
         """A fit with the index, before rounding, as an offset. Its `tests()` say whether the index needs changing.
 
         By default `formula` has the index's own terms, whose coefficients are then corrections to add. Another term's
@@ -209,12 +215,12 @@ class PrognosticIndex(Table):
         >>> round(index.corrections(trial, time="weeks", event="relapsed").table["coef"][0], 3)
         0.572
         """
-        study = Outcomes(newdata, time, event, entry, weights, connection).study(self._fit, strata=True)
+        study = outcome_study(Outcomes(newdata, time, event, entry, weights, connection), self._fit, strata=True)
         study = self._unrounded.read_by(study, Field("known_effect", self._unrounded.sql, "number"))
         formula = " + ".join(map(":".join, self._score.design.terms)) if formula is None else formula
         if self._fit is None:
-            return fit_study(study, formula, "efron", False, self._level)
-        return refit(self._fit, study, formula)
+            return result_of(fit(Cox(), study, [formula], self._level))
+        return result_of(refit(self._fit, study, formula))
 
     def plot(
         self, newdata: Any = None, *, connection: DuckDBPyConnection | None = None, ax: "Axes | None" = None
@@ -229,7 +235,7 @@ class PrognosticIndex(Table):
         from survsql.plots.selection import plot_scores
 
         study = own_rows(self._fit) if newdata is None else new_rows(self._fit, newdata, connection)
-        has_groups = self._breaks is not None or (self._fit is not None and self._fit._study is not None)
+        has_groups = self._breaks is not None or (self._fit is not None and self._fit.study is not None)
         return plot_scores(*histogram(study, self._score), self.breaks if has_groups else (), ax)
 
     @property
@@ -237,6 +243,6 @@ class PrognosticIndex(Table):
         return 0.95 if self._fit is None else self._fit.conf_level
 
     def _time(self, at: float) -> float:
-        if (time := read_time(at, 9 if self._fit is None else self._fit._time_decimals, "at")) is None:
+        if (time := read_time(at, 9 if self._fit is None else self._fit.inputs.time_decimals, "at")) is None:
             raise DataError("at must be a time; got None.")
         return time

@@ -4,17 +4,19 @@ import math
 
 import numpy as np
 
+from survsql.data.fields import Names
 from survsql.errors import DataError, check_choice
 from survsql.numerics.inference import normal_p_value
+from survsql.postfit.fit import Fit
 from survsql.selection.models import ChiSquare
-from survsql.selection.prepared import Model
+from survsql.selection.prepared import selectable
 from survsql.selection.screens import add_products, is_below, screen_singly
 from survsql.selection.search import Search, Selection, check_level, chosen_method, searching, warned
-from survsql.selection.terms import Candidates, Chosen, Names, Together
+from survsql.selection.terms import Candidates, Chosen, Together
 
 
 def change_in_estimate(
-    fit: Model,
+    fit: Fit,
     exposure: str,
     *,
     direction: str = "backward",
@@ -45,17 +47,18 @@ def change_in_estimate(
     >>> ss.selection.change_in_estimate(fit, "arm").terms
     ['arm']
     """
-    method = chosen_method(fit, None)
+    state = selectable(fit)
+    method = chosen_method(state, None)
     check_choice("direction", direction, ("backward", "forward"))
     if not isinstance(ratio, int | float) or not 1 < ratio < math.inf:
         raise DataError(f"ratio must be above 1, such as 1.1 for a change of 10%; got {ratio!r}.")
-    candidates = Candidates.of(fit._design, together)
+    candidates = Candidates.of(state.design, together)
     check_choice("exposure", exposure, candidates.members)
     if within := [name for name, needed in candidates.needs.items() if exposure in needed]:
         raise DataError(f"With {within[0]} in the model, {exposure} has no one effect. Drop it, or use together.")
     kept, backward = candidates.named("keep", keep) | candidates.completed([exposure]), direction == "backward"
     bounds = f"({1 / ratio:.4g}, {ratio:g})"
-    with searching(fit, candidates, method) as search:
+    with searching(state, candidates, method) as search:
         search.start(candidates.everything if backward else kept, "the full model" if backward else "the terms to keep")
         while True:
             names = candidates.leaving(search.model, kept)[::-1] if backward else candidates.entering(search.model)
@@ -73,7 +76,7 @@ def change_in_estimate(
 
 
 def purposeful(
-    fit: Model,
+    fit: Fit,
     *,
     method: str | None = None,
     p_enter: float = 0.25,
@@ -98,15 +101,16 @@ def purposeful(
     >>> ss.selection.purposeful(ss.cox(trial, "weeks", "relapsed", "arm")).terms
     ['arm']
     """
-    method = chosen_method(fit, method)
+    state = selectable(fit)
+    method = chosen_method(state, method)
     check_level("p_enter", p_enter)
     check_level("p_remove", p_remove)
     if not isinstance(change, int | float) or not change > 0:
         raise DataError(f"change must be a share above 0, such as 0.2; got {change!r}.")
-    candidates = Candidates.of(fit._design, together)
+    candidates = Candidates.of(state.design, together)
     kept = candidates.named("keep", keep)
     mains = [name for name in candidates.members if not candidates.is_product(name)]
-    with searching(fit, candidates, method) as search:
+    with searching(state, candidates, method) as search:
         screened = screen_singly(search, [name for name in mains if name not in kept], p_enter) | kept
         search.start(screened, "the terms that passed the screen, and those to keep")
         while _remove_one(search, kept, p_remove, change):

@@ -15,10 +15,13 @@ from survsql.data.same_rows import SameRows
 from survsql.data.variables import level_name
 from survsql.engine.blocks import Block
 from survsql.errors import DataError, count_of
+from survsql.fitting.state import FitState, state_of
+from survsql.models.catalogue import result_of
 from survsql.numerics.inference import critical_value
+from survsql.postfit.fit import Fit
 from survsql.results import nan_to_null, result
 from survsql.selection.models import ChiSquare, Models
-from survsql.selection.prepared import Model, prepare, read, refit
+from survsql.selection.prepared import Prepared, read, refit, selectable
 from survsql.selection.scale import effect_label, straight_term, value_quantiles
 from survsql.selection.screens import is_below
 from survsql.selection.search import TEST_COLUMNS, Selection, cells, check_level
@@ -66,11 +69,11 @@ class FractionalPolynomial(Selection):
         """
         from survsql.plots.selection import plot_shape
 
-        return plot_shape(self._curve, self._term, effect_label(self.fit), ax)
+        return plot_shape(self._curve, self._term, effect_label(state_of(self.fit)), ax)
 
 
 def fractional_polynomial(
-    fit: Model, term: str, *, degree: int = 2, shift: float = 0.0, scale: float = 1.0, p_enter: float = 0.05
+    fit: Fit, term: str, *, degree: int = 2, shift: float = 0.0, scale: float = 1.0, p_enter: float = 0.05
 ) -> FractionalPolynomial:
     """Try powers of x = (term + shift) / scale in place of a term, with the fit's other terms kept.
 
@@ -84,8 +87,9 @@ def fractional_polynomial(
     >>> ss.selection.fractional_polynomial(fit, "age").table["model"].to_list()
     ['omitted', 'linear', 'degree 1', 'degree 2']
     """
-    place, variable = straight_term(fit, term)
-    if fit._robust is not None:
+    state = selectable(fit)
+    place, variable = straight_term(state, term)
+    if state.robust is not None:
         raise DataError(
             "Powers are chosen by likelihood, which a robust variance rules out. Use a spline: ns(x, df=3)."
         )
@@ -94,12 +98,12 @@ def fractional_polynomial(
     if not all(isinstance(v, int | float) and math.isfinite(v) for v in (shift, scale)) or scale <= 0:
         raise DataError(f"shift must be a number, and scale one above 0; got {shift!r} and {scale!r}.")
     check_level("p_enter", p_enter)
-    others = [column.sql for column in fit._design.columns]
+    others = [column.sql for column in state.design.columns]
     value = others.pop(place)
     x = f"(({value} + {literal(float(shift))}) / {literal(float(scale))})"
     bases = [(power, logged) for logged in (False, True)[: int(degree)] for power in POWERS]
     with read(
-        fit, others + [_sql(x, basis) for basis in bases], {"value": value, "positive": f"({x} > 0)::INT"}
+        state, others + [_sql(x, basis) for basis in bases], {"value": value, "positive": f"({x} > 0)::INT"}
     ) as rows:
         least, median, most = value_quantiles(rows, np.array([0, 0.5, 1]))
         if count := rows.blocks.sum(_not_positive):
@@ -110,7 +114,7 @@ def fractional_polynomial(
         if not np.isfinite(rows.means).all():
             raise DataError(f"A power of {term} overflows. Give a shift or a scale.")
         study = SameRows.as_in(rows.cohort, {})
-        best, logliks = _best_powers(Models(prepare(fit, rows)), len(others), bases, int(degree), term)
+        best, logliks = _best_powers(Models(Prepared(state, rows)), len(others), bases, int(degree), term)
 
     def test(smaller: int, larger: int) -> ChiSquare:
         return ChiSquare(max(2 * (logliks[larger] - logliks[smaller]), 0.0), _DF[larger] - _DF[smaller])
@@ -128,21 +132,23 @@ def fractional_polynomial(
         )
         for i, powers in enumerate(best)
     ]
-    texts, final, grid = [variable.text], fit, np.linspace(least, most, 400)
+    texts, final, grid = [variable.text], state, np.linspace(least, most, 400)
     columns = (grid - median)[:, None]
     if chosen > 1:
         texts = [_text(_scaled(variable.text, shift, scale), basis) for basis in _bases(best[chosen])]
-        terms = [[(text,) for text in texts] if old == (variable.text,) else [old] for old in fit._design.terms]
-        final = refit(fit, study, write_formula(list(itertools.chain(*terms))))
-        if final._tally != fit._tally or not math.isclose(final.loglik, logliks[chosen], rel_tol=1e-8, abs_tol=1e-5):
+        terms = [[(text,) for text in texts] if old == (variable.text,) else [old] for old in state.design.terms]
+        final = refit(state, study, write_formula(list(itertools.chain(*terms))))
+        if final.tally != state.tally or not math.isclose(
+            final.maximum.loglik, logliks[chosen], rel_tol=1e-8, abs_tol=1e-5
+        ):
             raise DataError("The chosen function could not be fitted again. Has the source changed?")
         at = (np.append(grid, median) + shift) / scale
         columns = np.column_stack([_values(at, basis)[:-1] - _values(at, basis)[-1] for basis in _bases(best[chosen])])
     return FractionalPolynomial(
-        fit=final,
+        fit=fit if final is state else result_of(final),
         powers=best[chosen],
         sql=final.sql,
-        _tally=fit._tally,
+        _tally=state.tally,
         _table=pl.DataFrame(table, _COLUMNS, orient="row"),
         _name=f"Fractional polynomials in {_scaled(variable.text, shift, scale)}",
         _term=term,
@@ -164,7 +170,7 @@ def _best_powers(
     models.maximum(line)
     # With one value more than the degree, every function of that degree fits alike.
     powers = [n_others + bases.index((power, False)) for power in (1.0, 0.0, -1.0)[: degree + 1]]
-    if not models.prepared.independent(models.prepared.first + np.array(powers), models.evaluation(line)).all():
+    if not models.prepared.independent(models.prepared.first + np.array(powers)).all():
         raise DataError(
             f"The powers of {term} cannot be told apart. If it has few values, lower degree or make it a factor; "
             "if it is far from 0, give a negative shift."
@@ -179,11 +185,11 @@ def _best_powers(
     return best, logliks
 
 
-def _curve(fit: Model, texts: Sequence[str], grid: Floats, columns: Floats) -> pl.DataFrame:
-    places = [fit._design_parameters[j] for text in texts for j in fit._design.columns_of((text,))]
-    coef = columns @ fit._maximum.estimate[places]
-    variance = np.einsum("ij,jk,ik->i", columns, fit.covariance[np.ix_(places, places)], columns)
-    width = critical_value(fit.conf_level) * np.sqrt(np.maximum(variance, 0))
+def _curve(state: FitState, texts: Sequence[str], grid: Floats, columns: Floats) -> pl.DataFrame:
+    places = [state.slopes.start + j for text in texts for j in state.design.columns_of((text,))]
+    coef = columns @ state.maximum.estimate[places]
+    variance = np.einsum("ij,jk,ik->i", columns, result_of(state).covariance[np.ix_(places, places)], columns)
+    width = critical_value(state.conf_level) * np.sqrt(np.maximum(variance, 0))
     return nan_to_null(pl.DataFrame({"value": grid, "coef": coef, "lower": coef - width, "upper": coef + width}))
 
 

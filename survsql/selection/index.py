@@ -8,19 +8,19 @@ import polars as pl
 
 from survsql.arrays import Bools, Floats
 from survsql.data.design import Design
+from survsql.data.fields import Names
 from survsql.errors import DataError
-from survsql.models.cox.fit import CoxFit
-from survsql.models.parametric.fit import ParametricFit
+from survsql.fitting.state import FitState, state_of
+from survsql.postfit.fit import Fit
 from survsql.postfit.prediction.scoring_sql import linear_sql
 from survsql.selection.applied import PrognosticIndex
-from survsql.selection.prepared import Model
 from survsql.selection.scale import increasing
 from survsql.selection.scores import Score, published_design, published_sql
-from survsql.selection.terms import Candidates, Names, listed
+from survsql.selection.terms import Candidates, listed
 
 
 def prognostic_index(
-    fit: Model | Mapping[str, float],
+    fit: Fit | Mapping[str, float],
     *,
     points: float | str | None = None,
     unrounded: Names = None,
@@ -63,9 +63,9 @@ def prognostic_index(
     design, coef = whole.with_terms(candidates.terms(included)), coefficients[candidates.columns(included)]
     exact = listed("unrounded", unrounded, candidates.ordered(included))
     rounded = np.array([design.term_label(column.term) not in exact for column in design.columns])
-    if points is not None and model is not None and model._offset_text is not None:
+    if points is not None and model is not None and model.inputs.offset is not None:
         raise DataError("An offset cannot be rounded to points. Fit its terms as covariates, or leave points out.")
-    sign = -1.0 if isinstance(model, ParametricFit) and model._family.accelerated else 1.0
+    sign = 1.0 if model is None else model.model.risk_score(model).offset_factor
     weights = _points(sign * coef, points, rounded) + 0.0
 
     def sql(design: Design, weights: Floats) -> str:
@@ -73,7 +73,7 @@ def prognostic_index(
 
     score = sql(design, sign * weights + 0.0)
     return PrognosticIndex(
-        _tally=None if model is None else model._tally,
+        _tally=None if model is None else model.tally,
         _table=pl.DataFrame({"term": design.names, "coef": coef, "points": weights}),
         _name="Prognostic index",
         _fit=model,
@@ -85,17 +85,18 @@ def prognostic_index(
     )
 
 
-def _model(fit: Model | Mapping[str, float]) -> tuple[Model | None, Design, Floats]:
+def _model(fit: Fit | Mapping[str, float]) -> tuple[FitState | None, Design, Floats]:
     if isinstance(fit, Mapping):
         return None, published_design(fit), np.array(list(fit.values()), float)
-    if not isinstance(fit, CoxFit | ParametricFit):
+    if not isinstance(fit, Fit):
         raise DataError(
-            f"This needs a fit by cox or parametric, or a dict of coefficients; got a {type(fit).__name__}."
+            f"This needs a fit, such as by cox or parametric, or a dict of coefficients; got a {type(fit).__name__}."
         )
-    fit._require("baseline", "prognostic_index")
-    if not fit.converged:
-        raise DataError(f"An index needs finite estimates. {fit._problems()[-1]}")
-    return fit, fit._design, fit._maximum.estimate[list(fit._design_parameters)]
+    state = state_of(fit)
+    state.require("prognostic_index")
+    if not state.model.is_usable(state):
+        raise DataError(f"An index needs finite estimates. {state.problems()[-1]}")
+    return state, state.design, state.maximum.estimate[state.slopes]
 
 
 def _points(coef: Floats, points: float | str | None, rounded: Bools) -> Floats:

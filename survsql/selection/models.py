@@ -46,9 +46,9 @@ class Models:
         self.prepared = prepared
         self._maxima: dict[bytes, Maximum] = {}
         self._evaluations: dict[bytes, Evaluation] = {}
-        self._robust: dict[bytes, Floats] = {}
+        self._variances: dict[bytes, Floats] = {}
         self._starts: dict[bytes, Floats] = {}
-        if own_columns is not None and prepared.fit.converged:
+        if own_columns is not None and prepared.state.maximum.converged:
             own = prepared.mask(own_columns)
             self._maxima[own.tobytes()] = prepared.own(own)
 
@@ -60,10 +60,8 @@ class Models:
             if start is None and near is not None and self.maximum(near).converged:
                 start = _newton(self.maximum(near).estimate, self.evaluation(near), mask)
             with np.errstate(all="ignore"):
-                found = self.prepared.likelihood.maximise(start, mask)
-                if start is not None and not found.converged:
-                    found = self.prepared.likelihood.maximise(None, mask)
-            if not hypotheses.is_settled(found):
+                found = self.prepared.problem.search(start, mask)
+            if not found.is_settled:
                 raise DataError(
                     "A candidate model did not converge, so it cannot be compared with the others. "
                     "Merge sparse levels, drop nearly collinear terms, or choose a simpler model."
@@ -80,17 +78,16 @@ class Models:
 
     def variance(self, mask: Bools) -> Floats:
         """A model's covariance: the robust one, if the full model's is."""
-        if self.prepared.fit._robust is None:
-            return self.maximum(mask).covariance
-        if mask.tobytes() not in self._robust:
-            self._robust[mask.tobytes()] = self.prepared.robust(self.maximum(mask))
-        return self._robust[mask.tobytes()]
+        if mask.tobytes() not in self._variances:
+            found, problem = self.prepared.with_errors(self.maximum(mask)), self.prepared.problem
+            self._variances[mask.tobytes()] = problem.sandwich(found) if problem.is_robust else found.covariance
+        return self._variances[mask.tobytes()]
 
     def test(self, smaller: Bools, larger: Bools, method: str, near: Bools) -> ChiSquare:
         """Test a model within a larger one."""
         if method == "score":
             null, at_null = self.maximum(smaller, near), self.evaluation(smaller)
-            free = self._estimable(null.free, larger & ~smaller, at_null)
+            free = self._estimable(null.free, larger & ~smaller)
             hypothesis = hypotheses.all_zero(~smaller, free)
             return ChiSquare(hypotheses.score_statistic(hypothesis, at_null), hypothesis.df)
         big = self.maximum(larger, near)
@@ -122,7 +119,7 @@ class Models:
                 return
             point, before = _newton(point, found, larger), found.loglik
             with np.errstate(all="ignore"):
-                found = self.prepared.evaluate(point, larger)
+                found = self.prepared.likelihood.evaluate(point, larger)
             if not found.is_finite or found.loglik < before:
                 return
             self._starts[key] = _newton(point, found, larger)
@@ -141,13 +138,13 @@ class Models:
         # Nearly aliased columns get no bound: only a fit says how many df they have.
         if not found.is_finite or not independent_columns(information, 1e5 * np.diag(information)).all():
             return math.inf
-        return self.prepared.curvature_rate(point, found.information, mask)
+        return self.prepared.likelihood.curvature_rate(point, found.information, mask)
 
-    def _estimable(self, present: Bools, added: Bools, found: Evaluation) -> Bools:
+    def _estimable(self, present: Bools, added: Bools) -> Bools:
         """The parameters present, and those added that are not aliased with them."""
         order = np.r_[np.flatnonzero(present), np.flatnonzero(added)]
         free = np.zeros(len(present), bool)
-        free[order] = self.prepared.independent(order, found)
+        free[order] = self.prepared.independent(order)
         return free | present
 
 

@@ -1,31 +1,29 @@
 """The shape of one covariate's effect, with the other terms in the model: by groups, or by smoothing."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
 
-from survsql.arrays import Floats
+from survsql.arrays import Floats, Ints
 from survsql.data.model_rows import ModelRows
 from survsql.data.variables import Variable
 from survsql.engine.bands import frequency
 from survsql.engine.blocks import Block
-from survsql.engine.parallel import total
-from survsql.engine.risk_sets import Exposure, RiskSums
 from survsql.errors import DataError, FitWarning, check_choice, warn
-from survsql.models.cox import likelihood as cox
-from survsql.models.cox.fit import CoxFit
-from survsql.models.cox.fitted import partial_likelihood
-from survsql.models.parametric.residuals import expected_events
+from survsql.fitting.problem import Problem
+from survsql.fitting.state import FitState
 from survsql.numerics.order_statistics import quantiles
 from survsql.numerics.smoothing import lowess
 from survsql.numerics.sums import sum_by_index
+from survsql.postfit.fit import Fit
+from survsql.postfit.inference.tables import wald_table
+from survsql.postfit.prediction.methods import linear_of
 from survsql.results import Table, nan_to_null, result
 from survsql.selection.models import Models
-from survsql.selection.prepared import Model, check_fit, prepare, read
+from survsql.selection.prepared import Prepared, read, selectable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,25 +55,24 @@ class Shape(Table):
         return plot_shape(self._table, *self._labels, ax, points=self._joined_points, note=note)
 
 
-def straight_term(fit: Model, term: str) -> tuple[int, Variable]:
+def straight_term(state: FitState, term: str) -> tuple[int, Variable]:
     """The column and variable of a numeric main effect that is in no other term."""
-    check_fit(fit)
-    design = fit._design
-    check_choice("term", term, fit.terms)
+    design = state.design
+    check_choice("term", term, [design.term_label(written) for written in design.terms])
     written = next(written for written in design.terms if design.term_label(written) == term)
-    variable = design._variable(written[0])
+    variable = design.variable(written[0])
     if len(written) > 1 or type(variable) is not Variable:
         raise DataError(f"{term} is a factor, a spline or an interaction. Name a numeric main effect.")
     for other in design.terms:
-        reads = [set(design._variable(text).source_columns) for text in other]
+        reads = [set(design.variable(text).source_columns) for text in other]
         if other != written and set(variable.source_columns) in reads:
             raise DataError(f"{term} is in {design.term_label(other)} too. Check its scale in a fit without that term.")
     return design.columns_of(written)[0], variable
 
 
-def effect_label(fit: Model) -> str:
+def effect_label(state: FitState) -> str:
     """What a coefficient is, for an axis."""
-    return f"Log {fit._RATIO.replace('_', ' ')}"
+    return f"Log {state.model.ratio.replace('_', ' ')}"
 
 
 def value_quantiles(rows: ModelRows, levels: Floats) -> Floats:
@@ -83,7 +80,7 @@ def value_quantiles(rows: ModelRows, levels: Floats) -> Floats:
     return quantiles(rows.blocks.sum, _weighted_values, np.maximum(levels, 1e-300))
 
 
-def quartile_effects(fit: Model, term: str, *, groups: int = 4, breaks: Sequence[float] | None = None) -> Shape:
+def quartile_effects(fit: Fit, term: str, *, groups: int = 4, breaks: Sequence[float] | None = None) -> Shape:
     """Refit with a covariate cut into groups, to see whether their coefficients lie on a line.
 
     The table has `group, start, end, value, n, coef, std_err, lower, upper, status`, where `value` is the midpoint.
@@ -100,12 +97,13 @@ def quartile_effects(fit: Model, term: str, *, groups: int = 4, breaks: Sequence
     >>> ss.selection.quartile_effects(fit, "age").table["end"].to_list()
     [40.0, 50.0, 61.0, 71.0]
     """
-    place, _ = straight_term(fit, term)
+    state = selectable(fit)
+    place, _ = straight_term(state, term)
     if not isinstance(groups, int | np.integer) or not 2 <= groups <= MOST_GROUPS:
         raise DataError(f"groups must be a whole number from 2 to {MOST_GROUPS}; got {groups!r}.")
     given = None if breaks is None else increasing("breaks", breaks)
-    columns = [column.sql for column in fit._design.columns]
-    with read(fit, columns[:place] + columns[place + 1 :], {"value": columns[place]}) as rows:
+    columns = [column.sql for column in state.design.columns]
+    with read(state, columns[:place] + columns[place + 1 :], {"value": columns[place]}) as rows:
         least, *ends = value_quantiles(rows, np.linspace(0, 1, groups + 1 if given is None else 2))
         upper = np.unique(ends if given is None else [*given[given < ends[-1]], ends[-1]])
         n, weight = rows.blocks.sum(partial(_group_sizes, upper=upper))
@@ -113,37 +111,31 @@ def quartile_effects(fit: Model, term: str, *, groups: int = 4, breaks: Sequence
         if len(upper) < 2:
             raise DataError(f"Every value of {term} falls in one group. Give breaks among its values.")
         share = share / weight.sum()
-        blocks = rows.blocks.with_columns(partial(_with_indicators, upper=upper, centre=share))
-        centre, means, extent = (
-            np.r_[rows.centre, share],
-            np.r_[rows.means, share],
-            np.r_[rows.extent, np.ones(len(share))],
-        )
-        wide = replace(rows, blocks=blocks, centre=centre, means=means, extent=extent)
-        models = Models(prepare(fit, wide))
-        mask = models.prepared.mask(range(len(wide.centre)))
+        first = len(columns) - 1
+        models = Models(Prepared(state, rows.with_indicators(partial(_group, upper=upper), share, first)))
+        mask = models.prepared.mask(range(first + len(share)))
         found, variance = models.maximum(mask), models.variance(mask)
-        places = models.prepared.first + len(rows.centre) + np.arange(len(share))
+        places = models.prepared.first + first + np.arange(len(share))
         sql = rows.cohort.session.sql
     status = np.where(found.free, np.where(found.infinite, "infinite", "ok"), "aliased")[places]
     coef = np.r_[0.0, np.where(status == "ok", found.estimate[places], np.nan)]
     std_err = np.r_[np.nan, np.sqrt(np.where(status == "ok", np.diag(variance)[places], np.nan))]
-    limits = fit._wald_table([""] * len(coef), coef, std_err).select(pl.col("lower", "upper").log())
+    limits = wald_table(state, [""] * len(coef), coef, std_err).select(pl.col("lower", "upper").log())
     bounds = {"group": np.arange(1, len(upper) + 1), "start": start, "end": upper, "value": (start + upper) / 2}
     table = pl.DataFrame({**bounds, "n": n[n > 0], "coef": coef, "std_err": std_err}).hstack(limits)
     if (status != "ok").any():
         warn(f"A group of {term} has an aliased or infinite coefficient. Use fewer groups.", FitWarning)
     return Shape(
         sql=sql,
-        _tally=fit._tally,
+        _tally=state.tally,
         _table=nan_to_null(table).with_columns(status=pl.Series(["reference", *status.tolist()])),
         _name=f"Effect of {term} by group, {100 * fit.conf_level:g}% limits",
-        _labels=(term, effect_label(fit)),
+        _labels=(term, effect_label(state)),
         _joined_points=True,
     )
 
 
-def smoothed_effect(fit: Model, term: str, *, span: float = 0.8) -> Shape:
+def smoothed_effect(fit: Fit, term: str, *, span: float = 0.8) -> Shape:
     """Grambsch, Therneau and Fleming's estimate of a covariate's effect on the log hazard.
 
     It is log(observed / expected) + b x, where observed and expected events are each smoothed against x by lowess
@@ -156,20 +148,22 @@ def smoothed_effect(fit: Model, term: str, *, span: float = 0.8) -> Shape:
     >>> ss.selection.smoothed_effect(fit, "age").table.height
     42
     """
-    place, _ = straight_term(fit, term)
+    state = selectable(fit)
+    place, _ = straight_term(state, term)
     if not isinstance(span, int | float) or not 0 < span <= 1:
         raise DataError(f"span must be above 0 and at most 1; got {span!r}.")
-    fit._require("baseline", "smoothed_effect")
-    fit._check_estimates("smoothed_effect")
-    slope = fit._maximum.estimate[fit._design_parameters[place]]
-    if not isinstance(fit, CoxFit):
-        fit._check_exact_times("smoothed_effect")
-        slope *= fit._origin_and_factor("risk", "mean")[1]
-    columns = [column.sql for column in fit._design.columns]
-    with read(fit, columns, {"value": columns[place]}) as rows:
+    state.require("hazard_residuals", "smoothed_effect")
+    state.require_estimates("smoothed_effect")
+    if "risk" not in state.model.linear_kinds:
+        raise DataError("smoothed_effect needs a model of the log hazard. Use quartile_effects.")
+    slope = linear_of(state, "risk", "mean").slopes[place]
+    columns = [column.sql for column in state.design.columns]
+    with read(state, columns, {"value": columns[place]}) as rows:
         upper = np.unique(value_quantiles(rows, np.linspace(0, 1, _BINS + 1)))
-        n, weight, moment, observed, unequal = rows.blocks.sum(partial(_bin_sums, upper=upper))
-        expected, sql = _expected_by_bin(fit, rows, upper), rows.cohort.session.sql
+        n, weight, moment, unequal = rows.blocks.sum(partial(_bin_sums, upper=upper))
+        problem = Problem.of(state.model, rows, state.layout.widths)
+        events = problem.likelihood.row_events(problem.centred(state.maximum.estimate))
+        (observed, expected), sql = events.then(partial(_by_bin, upper=upper)).sum().T, rows.cohort.session.sql
     value, size = np.where(unequal > 0, moment / weight, upper), weight * (n.sum() / weight.sum())
     smooth = [lowess(value, events / weight, size, span=span, iterations=0) for events in (observed, expected)]
     with np.errstate(all="ignore"):
@@ -177,7 +171,7 @@ def smoothed_effect(fit: Model, term: str, *, span: float = 0.8) -> Shape:
     table = pl.DataFrame({"value": value, "n": n, "observed": observed, "expected": expected, "coef": coef})
     return Shape(
         sql=sql,
-        _tally=fit._tally,
+        _tally=state.tally,
         _table=nan_to_null(table),
         _name=f"Smoothed effect of {term} (span {span:g})",
         _labels=(term, "Log hazard, up to a constant"),
@@ -201,29 +195,12 @@ def increasing(name: str, values: Any) -> Floats:
     return found
 
 
-def _expected_by_bin(fit: Model, rows: ModelRows, upper: Floats) -> Floats:
-    if not isinstance(fit, CoxFit):
-        centred = fit._layout.centring(rows.centre) @ fit._maximum.estimate
-        expected = partial(expected_events, layout=fit._layout, parameters=centred)
-        return rows.blocks.sum(partial(_by_bin, upper=upper, function=expected))
-    likelihood = partial_likelihood(rows, fit.ties)
-    predictor = likelihood.predictor(fit._maximum.estimate)
-    carried = likelihood.carried_hazard(predictor)
-
-    def visit(sums: RiskSums) -> Floats:
-        hazards = cox.Hazards(sums, fit.ties)
-        expected = partial(_cox_expected, predictor, Exposure(sums, hazards.increment, carried), hazards.spared)
-        return sums.band.blocks.sum(partial(_by_bin, upper=upper, function=expected))
-
-    return total(rows.risk_sets.sweep(predictor.alone, visit))
+def _by_bin(block: Block, events: Floats, upper: Floats) -> Floats:
+    return sum_by_index(_group(block, upper), len(upper), block["weight"], events)
 
 
-def _cox_expected(predictor: cox.Predictor, exposure: Exposure, spared: Floats, block: Block) -> Floats:
-    return cox.expected_events(block, predictor.log_risk(block), exposure, spared)
-
-
-def _by_bin(block: Block, upper: Floats, function: Any) -> Floats:
-    return sum_by_index(np.searchsorted(upper, block["value"]), len(upper), block["weight"] * function(block))
+def _group(block: Block, upper: Floats) -> Ints:
+    return np.searchsorted(upper, block["value"])
 
 
 def _weighted_values(block: Block) -> tuple[Floats, Floats]:
@@ -236,13 +213,8 @@ def _group_sizes(block: Block, upper: Floats) -> Floats:
 
 
 def _bin_sums(block: Block, upper: Floats) -> Floats:
-    """By bin: subjects, weight, weight times value, events, and rows below the bin's upper end."""
+    """By bin: subjects, weight, weight times value, and rows below the bin's upper end."""
     value, weight = block["value"], block["weight"]
     place = np.searchsorted(upper, value)
-    parts = (frequency(block), weight, weight * value, weight * block["event"], (value < upper[place]).astype(float))
+    parts = (frequency(block), weight, weight * value, (value < upper[place]).astype(float))
     return np.array([sum_by_index(place, len(upper), part) for part in parts])
-
-
-def _with_indicators(block: Block, upper: Floats, centre: Floats) -> Block:
-    indicators = np.searchsorted(upper, block["value"])[:, None] == np.arange(1, len(upper))
-    return {"x": np.hstack([block["x"], indicators - centre])}

@@ -9,15 +9,17 @@ from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
 from survsql.data.cohort import Study
 from survsql.data.design import Design
-from survsql.data.fields import Field, label_fields, survival_fields
+from survsql.data.fields import Field, label_fields
 from survsql.data.formula import parse_formula
 from survsql.data.model_rows import load_rows
 from survsql.data.quoting import identifier, literal
 from survsql.data.same_rows import SameRows
 from survsql.data.variables import Variable, read_variable
 from survsql.errors import DataError
-from survsql.postfit.prediction.new_rows import _as_column, _as_rows
-from survsql.selection.prepared import Model
+from survsql.fitting.model import Model
+from survsql.fitting.state import FitState
+from survsql.postfit.measures.methods import Outcomes
+from survsql.postfit.prediction.new_rows import as_column, as_rows
 
 _STEM = "covariate_index"
 
@@ -43,61 +45,43 @@ class Score:
         return replace(study.adding(*variables, *fields), rules=(*study.rules, *design.unseen_level_rules()))
 
 
-@dataclass(frozen=True)
-class Outcomes:
-    """The arguments that name rows with outcomes: new ones, or by default the fit's own."""
-
-    newdata: Any = None
-    time: str | None = None
-    event: str | None = None
-    entry: str | None = None
-    weights: str | None = None
-    connection: DuckDBPyConnection | None = None
-
-    def study(self, fit: Model | None, *, strata: bool = False) -> Study:
-        """The rows' outcomes, weights and clusters, and the fit's strata if they are asked for."""
-        named = any(text is not None for text in (self.time, self.event, self.entry, self.weights))
-        if self.newdata is None and named:
-            raise DataError("time, event, entry and weights describe newdata, and there is none.")
-        if self.newdata is None:
-            study = own_rows(fit)
-        elif self.time is not None and self.event is not None:
-            study = new_rows(fit, self.newdata, self.connection).adding(
-                *survival_fields(self.time, self.event, entry=self.entry, weights=self.weights)
-            )
+def outcome_study(given: Outcomes, fit: FitState | None, *, strata: bool = False) -> Study:
+    """Some rows' outcomes, weights and clusters, and the fit's strata if they are asked for."""
+    named = given.named_fields(fit)
+    study = own_rows(fit) if given.newdata is None else new_rows(fit, given.newdata, given.connection)
+    if named is not None and given.event is not None:
+        with study.adding(*named).open() as cohort:
+            (Model() if fit is None else fit.model).add_outcome(cohort, given.event)
+            study = replace(study, fields=tuple(cohort.fields.values()))
             if fit is not None and strata:
-                with study.open() as cohort:
-                    labels = label_fields("stratum", list(fit._strata_texts))
-                    study = study.adding(*(item if fit._study else _as_column(item, cohort) for item in labels))
-        elif named or fit is None or fit._study is None:
-            raise DataError("Name the outcome in newdata: give both time and event.")
-        else:
-            study = new_rows(fit, self.newdata, self.connection).adding(*fit._study.fields)
-            study = replace(study, rules=fit._study.rules)
-        unused = ("offset",) if strata else ("offset", "strata")
-        fields = [item for item in study.fields if item.role not in unused and not item.name.startswith("covariate_")]
-        rules = [rule for rule in study.rules if _STEM not in rule.condition]
-        # The fit's own rows stay the same: a field that has no role here still drops a row where it is missing.
-        idle = [item for item in study.fields if item not in fields]
-        held = [replace(item, name=f"covariate_idle_{i}") for i, item in enumerate(idle)]
-        return replace(study, fields=(*fields, *held * (self.newdata is None)), rules=tuple(rules))
+                labels = label_fields("stratum", list(fit.inputs.strata))
+                study = study.adding(*(item if fit.study else as_column(item, cohort) for item in labels))
+    elif given.newdata is not None and fit is not None and fit.study is not None:
+        study = replace(study.adding(*fit.study.fields), rules=fit.study.rules)
+    unused = ("offset",) if strata else ("offset", "strata")
+    fields = [item for item in study.fields if item.role not in unused and not item.name.startswith("covariate_")]
+    rules = [rule for rule in study.rules if _STEM not in rule.condition]
+    # The fit's own rows stay the same: a field that has no role here still drops a row where it is missing.
+    idle = [item for item in study.fields if item not in fields]
+    held = [replace(item, name=f"covariate_idle_{i}") for i, item in enumerate(idle)]
+    return replace(study, fields=(*fields, *held * (given.newdata is None)), rules=tuple(rules))
 
 
-def own_rows(fit: Model | None) -> Study:
+def own_rows(fit: FitState | None) -> Study:
     """The study of just those rows that a model was fitted to."""
     if fit is None:
         raise DataError("A published index has no rows of its own. Give newdata.")
-    with fit._reopen() as cohort:
-        fit._check_unchanged(load_rows(cohort, []))
+    with fit.reopened() as cohort:
+        fit.check_unchanged(load_rows(cohort, []))
         return SameRows.as_in(cohort, {})
 
 
-def new_rows(fit: Model | None, newdata: Any, connection: DuckDBPyConnection | None) -> Study:
+def new_rows(fit: FitState | None, newdata: Any, connection: DuckDBPyConnection | None) -> Study:
     """A study of new rows with no fields yet, by default on the fit's connection."""
-    if connection is None and fit is not None and fit._study is not None and not isinstance(newdata, DuckDBPyRelation):
-        connection = fit._study.source.connection
-    decimals = 9 if fit is None else fit._time_decimals
-    return Study.of(_as_rows(newdata), (), connection=connection, time_decimals=decimals)
+    if connection is None and fit is not None and fit.study is not None and not isinstance(newdata, DuckDBPyRelation):
+        connection = fit.study.source.connection
+    decimals = 9 if fit is None else fit.inputs.time_decimals
+    return Study.of(as_rows(newdata), (), connection=connection, time_decimals=decimals)
 
 
 def published_design(coefficients: Mapping[str, float]) -> Design:

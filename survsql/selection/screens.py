@@ -6,10 +6,13 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from survsql.data.fields import Names
 from survsql.data.formula import Term
 from survsql.errors import DataError
+from survsql.postfit.fit import Fit
+from survsql.postfit.inference.tables import wald_table
 from survsql.selection.models import ChiSquare
-from survsql.selection.prepared import Model
+from survsql.selection.prepared import selectable
 from survsql.selection.search import (
     TEST_COLUMNS,
     Search,
@@ -20,11 +23,11 @@ from survsql.selection.search import (
     searching,
     warned,
 )
-from survsql.selection.terms import Candidates, Chosen, Names, Together, listed
+from survsql.selection.terms import Candidates, Chosen, Together, listed
 
 
 def univariable(
-    fit: Model, *, method: str | None = None, p_enter: float = 0.25, keep: Names = None, together: Together = None
+    fit: Fit, *, method: str | None = None, p_enter: float = 0.25, keep: Names = None, together: Together = None
 ) -> Selection:
     """Test each term of a fit on its own, and choose those with p below `p_enter`.
 
@@ -36,11 +39,12 @@ def univariable(
     >>> ss.selection.univariable(ss.cox(trial, "weeks", "relapsed", "arm")).table["statistic"].round(2).to_list()
     [16.35]
     """
-    method = chosen_method(fit, method)
+    state = selectable(fit)
+    method = chosen_method(state, method)
     check_level("p_enter", p_enter)
-    candidates = Candidates.of(fit._design, together)
+    candidates = Candidates.of(state.design, together)
     kept, names = candidates.named("keep", keep), list(candidates.members)
-    with searching(fit, candidates, method) as search:
+    with searching(state, candidates, method) as search:
         tests = {name: search.test(name, candidates.needs[name]) for name in names}
         coef, std_err = np.array([_estimate(search, name) for name in names]).reshape(-1, 2).T
         passed = [name for name in names if is_below(tests[name], p_enter)]
@@ -52,13 +56,13 @@ def univariable(
             for name in names
         ]
         verdicts = pl.DataFrame(rows, {**TEST_COLUMNS, "chosen": pl.Boolean, "reason": pl.String}, orient="row")
-        table = fit._wald_table(names, coef, std_err).drop("z", "p_value").hstack(verdicts)
+        table = wald_table(state, names, coef, std_err).drop("z", "p_value").hstack(verdicts)
         outcome = search.outcome(f"Univariable screen ({method})", table)
     return Selection(**warned(outcome))
 
 
 def interactions(
-    fit: Model, *, among: Names = None, method: str | None = None, p_enter: float = 0.05, together: Together = None
+    fit: Fit, *, among: Names = None, method: str | None = None, p_enter: float = 0.05, together: Together = None
 ) -> Selection:
     """Test each product of two main effects, add together those with p below `p_enter`, then prune them.
 
@@ -72,18 +76,19 @@ def interactions(
     >>> found.table.filter(action="screen")["term"].to_list(), found.terms
     (['arm:half'], ['arm', 'half'])
     """
-    method = chosen_method(fit, method)
+    state = selectable(fit)
+    method = chosen_method(state, method)
     check_level("p_enter", p_enter)
-    own = Candidates.of(fit._design, together)
+    own = Candidates.of(state.design, together)
     products = _products(own, among)
     if not products:
         raise DataError("There is no product to test: it takes two main effects whose product is not in the model.")
-    terms = sorted([*fit._design.terms, *itertools.chain(*products.values())], key=len)
+    terms = sorted([*state.design.terms, *itertools.chain(*products.values())], key=len)
     # The variables keep their places, for those are their names in the fit's rows.
-    design = replace(fit._design, terms=tuple(terms))._checked()
-    if [c for c in design.columns if c.term in fit._design.terms] != list(fit._design.columns):
+    design = replace(state.design, terms=tuple(terms)).checked()
+    if [c for c in design.columns if c.term in state.design.terms] != list(state.design.columns):
         raise DataError("A product would change the coding of one of the fit's interactions. Add its lower terms.")
-    with searching(fit, Candidates(design, {**own.members, **products}), method) as search:
+    with searching(state, Candidates(design, {**own.members, **products}), method) as search:
         search.start(own.everything, "the fit")
         add_products(search, list(products), p_enter)
         outcome = search.outcome(f"Interaction screen ({method})")

@@ -11,10 +11,14 @@ import polars as pl
 from survsql.arrays import Bools, Floats
 from survsql.data.formula import write_formula
 from survsql.errors import DataError, FitWarning, warn
+from survsql.fitting.state import FitState, state_of
+from survsql.models.catalogue import result_of
 from survsql.numerics.newton import Maximum
+from survsql.postfit.fit import Fit
+from survsql.postfit.inference.methods import valid_test
 from survsql.results import Table, nan_to_null, result
 from survsql.selection.models import ChiSquare, Models
-from survsql.selection.prepared import Model, check_fit, prepare, read
+from survsql.selection.prepared import Prepared, read
 from survsql.selection.terms import Candidates, Chosen
 
 LIKELIHOOD_RATIO = "likelihood-ratio"
@@ -40,7 +44,7 @@ class Selection(Table):
         The chosen model, on the rows of the full one. Its p-values and limits take no account of the search.
     """
 
-    fit: Model
+    fit: Fit
 
     @property
     def terms(self) -> list[str]:
@@ -50,7 +54,7 @@ class Selection(Table):
     @property
     def formula(self) -> str:
         """The chosen terms as a formula."""
-        return write_formula(self.fit._design.terms)
+        return write_formula(state_of(self.fit).design.terms)
 
     def _shown(self) -> pl.DataFrame:
         return self._table.select(column.name for column in self._table if column.count() or not len(column))
@@ -60,12 +64,11 @@ class Selection(Table):
         return [*self._footer, f"Chosen: {self.formula}", caution]
 
 
-def chosen_method(fit: Model, method: str | None) -> str:
+def chosen_method(state: FitState, method: str | None) -> str:
     """The test to use: by default the likelihood ratio, and with a robust variance only Wald's."""
-    check_fit(fit)
-    if fit._robust is not None and method in ("score", LIKELIHOOD_RATIO):
+    if state.robust is not None and method in ("score", LIKELIHOOD_RATIO):
         raise DataError(f"With a robust variance, terms are selected by method='wald' and not by {method}.")
-    return fit._valid(fit._valid_tests[0] if method is None else method)
+    return valid_test(state, method)
 
 
 def check_level(name: str, value: float) -> None:
@@ -75,12 +78,12 @@ def check_level(name: str, value: float) -> None:
 
 
 @contextmanager
-def searching(fit: Model, candidates: Candidates, method: str) -> Iterator["Search"]:
+def searching(state: FitState, candidates: Candidates, method: str) -> Iterator["Search"]:
     """Read the fit's rows once, with the columns of every candidate."""
     design = candidates.design
-    with read(fit, [column.sql for column in design.columns]) as rows:
-        own = [j for term in fit._design.terms for j in design.columns_of(term)]
-        yield Search(Models(prepare(fit, rows), own), candidates, method)
+    with read(state, [column.sql for column in design.columns]) as rows:
+        own = [j for term in state.design.terms for j in design.columns_of(term)]
+        yield Search(Models(Prepared(state, rows), own), candidates, method)
 
 
 class Search:
@@ -181,21 +184,21 @@ class Search:
     def outcome(self, title: str, table: pl.DataFrame | None = None) -> dict[str, Any]:
         """The arguments of a `Selection` that ends at the present model. The table is by default that of the steps."""
         prepared, mask, terms = self.models.prepared, self.mask(self.model), self.candidates.terms(self.model)
-        fit = prepared.fit
-        if tuple(terms) != fit._design.terms:
+        state = prepared.state
+        if tuple(terms) != state.design.terms:
             design = self.candidates.design.with_terms(terms)
-            fit = prepared.finished(self.maximum(self.model), mask, self.models.variance(mask), design)
+            state = prepared.finished(self.maximum(self.model), mask, design)
         notes = [
             f"The {self.method} test of {', '.join(self._untested)} was undefined at some step, which therefore could "
             "not move it. Look for an infinite or aliased coefficient, or select by likelihood ratio."
         ] * bool(self._untested)
         return {
-            "fit": fit,
+            "fit": result_of(state),
             "sql": prepared.rows.cohort.session.sql,
-            "_tally": fit._tally,
+            "_tally": state.tally,
             "_table": nan_to_null(pl.DataFrame(self._steps, _STEP_COLUMNS, orient="row") if table is None else table),
             "_name": title,
-            "_footer": notes + fit._problems(),
+            "_footer": notes + state.problems(),
         }
 
 

@@ -2,9 +2,12 @@
 
 import polars as pl
 
+from survsql.data.fields import Names
 from survsql.errors import DataError, check_choice
+from survsql.fitting.state import FitState
+from survsql.postfit.fit import Fit
 from survsql.results import Table, nan_to_null, result
-from survsql.selection.prepared import Model
+from survsql.selection.prepared import selectable
 from survsql.selection.search import (
     TEST_COLUMNS,
     Search,
@@ -15,14 +18,14 @@ from survsql.selection.search import (
     searching,
     warned,
 )
-from survsql.selection.terms import Candidates, Chosen, Names, Together
+from survsql.selection.terms import Candidates, Chosen, Together
 
 
 @result
 class Stepwise(Selection):
     """A stepwise search. The table has `step, action, term, statistic, df, p_value, change, loglik, reason`."""
 
-    _full: Model
+    _full: FitState
     _candidates: Candidates
     _method: str
     _kept: Chosen
@@ -49,7 +52,7 @@ class Stepwise(Selection):
 
 
 def stepwise(
-    fit: Model,
+    fit: Fit,
     *,
     direction: str = "both",
     method: str | None = None,
@@ -64,7 +67,7 @@ def stepwise(
     Parameters
     ----------
     fit
-        The full model, from `cox` or `parametric`. Every candidate is fitted to its rows.
+        The full model, from any function that fits one by likelihood. Every candidate is fitted to its rows.
     direction
         "forward" only adds terms, and "backward" only removes them from the full model. "both" starts as "forward"
         does, and before each addition removes any term that has become weak.
@@ -85,7 +88,8 @@ def stepwise(
     >>> found.terms, found.table["action"].to_list()
     (['arm'], ['start', 'enter', 'stop'])
     """
-    method = chosen_method(fit, method)
+    state = selectable(fit)
+    method = chosen_method(state, method)
     check_choice("direction", direction, ("both", "forward", "backward"))
     check_level("p_enter", p_enter)
     p_remove = min(round(p_enter + 0.05, 12), 1.0) if p_remove is None else p_remove
@@ -96,15 +100,17 @@ def stepwise(
         check_level("p_global", p_global)
         if direction != "backward":
             raise DataError("p_global is for direction='backward'.")
-    candidates = Candidates.of(fit._design, together)
+    candidates = Candidates.of(state.design, together)
     kept = candidates.named("keep", keep)
-    with searching(fit, candidates, method) as search:
+    with searching(state, candidates, method) as search:
         if direction == "backward":
             path = _backward(search, kept, p_remove, p_global)
         else:
             path = _forward(search, kept, p_enter, p_remove if direction == "both" else None)
         outcome = search.outcome(f"{'Stepwise' if direction == 'both' else direction.title()} selection ({method})")
-    return Stepwise(**warned(outcome), _full=fit, _candidates=candidates, _method=method, _kept=kept, _path=tuple(path))
+    return Stepwise(
+        **warned(outcome), _full=state, _candidates=candidates, _method=method, _kept=kept, _path=tuple(path)
+    )
 
 
 def _forward(search: Search, kept: Chosen, p_enter: float, p_remove: float | None) -> list[Chosen]:

@@ -6,10 +6,12 @@ import numpy as np
 import polars as pl
 
 from survsql.arrays import Bools, Floats
+from survsql.data.fields import Names
 from survsql.errors import DataError
 from survsql.numerics.linear import independent_columns, inverse
+from survsql.postfit.fit import Fit
 from survsql.selection.models import ChiSquare
-from survsql.selection.prepared import Model, check_fit
+from survsql.selection.prepared import selectable
 from survsql.selection.search import (
     LIKELIHOOD_RATIO,
     TEST_COLUMNS,
@@ -21,7 +23,7 @@ from survsql.selection.search import (
     searching,
     warned,
 )
-from survsql.selection.terms import Candidates, Chosen, Names, Together
+from survsql.selection.terms import Candidates, Chosen, Together
 
 MOST_TERMS = 20  # about a million subsets
 MOST_FITTED_TERMS = 12  # by likelihood ratio, where each subset is a fit
@@ -38,7 +40,7 @@ _COLUMNS = {
 
 
 def best_subsets(
-    fit: Model,
+    fit: Fit,
     *,
     method: str | None = None,
     best: int = 5,
@@ -70,14 +72,14 @@ def best_subsets(
     >>> found.table.select("terms", pl.col("mallows_c").round(2)).rows()
     [('arm', 1.0), ('1', 16.25)]
     """
-    check_fit(fit)
-    method = chosen_method(fit, "score" if method is None and fit._robust is None else method)
+    state = selectable(fit)
+    method = chosen_method(state, "score" if method is None and state.robust is None else method)
     if isinstance(best, bool) or not isinstance(best, int) or best < 1:
         raise DataError(f"best must be a whole number, 1 or more; got {best!r}.")
     if p_global is not None and method != LIKELIHOOD_RATIO:
         raise DataError("p_global is for method='likelihood-ratio'.")
     check_level("p_global", p_global := 0.05 if p_global is None else p_global)
-    candidates = Candidates.of(fit._design, together)
+    candidates = Candidates.of(state.design, together)
     kept = candidates.named("keep", keep)
     names = candidates.ordered(candidates.everything - kept)
     _check_size(len(names), method)
@@ -86,7 +88,7 @@ def best_subsets(
     def model(i: int) -> Chosen:
         return kept.union(name for name, present in zip(names, subsets[i], strict=True) if present)
 
-    with searching(fit, candidates, method) as search:
+    with searching(state, candidates, method) as search:
         if method == LIKELIHOOD_RATIO:
             tests = _by_fitting(search, [model(i) for i in range(len(subsets))])
         else:
@@ -168,7 +170,7 @@ def _by_algebra(search: Search, kept: Chosen, names: list[str], subsets: Bools) 
         vector = score[~base] - slopes @ score[fitted]
         matrix = information[np.ix_(~base, ~base)] - slopes @ information[np.ix_(fitted, ~base)]
     if not independent_columns(matrix).all():
-        other = "Use fewer terms." if models.prepared.fit._robust is not None else "Use another method."
+        other = "Use fewer terms." if models.prepared.state.robust is not None else "Use another method."
         raise DataError(f"The {search.method} statistic of all the terms together is undefined. {other}")
     forms = _quadratic_forms(vector, matrix, ~present if search.method == "wald" else present)
     omitted = forms if search.method == "wald" else np.maximum(forms[-1] - forms, 0)

@@ -9,11 +9,11 @@ from typing import Any, Self
 
 from survsql.data.design import Design
 from survsql.data.expressions import parse_expression
+from survsql.data.fields import Names
 from survsql.data.formula import Term
 from survsql.data.variables import Factor
 from survsql.errors import DataError, check_choice
 
-Names = str | Sequence[str] | None
 Together = Mapping[str, Sequence[str]] | None
 Chosen = frozenset[str]  # a model, as the names of its candidates
 

@@ -12,17 +12,13 @@ from survsql.curves.sample import Sample
 from survsql.curves.survival_curve import KaplanMeier
 from survsql.data.cohort import Study
 from survsql.data.fields import Field
-from survsql.data.model_rows import load_rows
-from survsql.errors import DataError, count_of
-from survsql.models.cox.estimation import estimate
-from survsql.models.parametric.fit import ParametricFit
-from survsql.models.parametric.fitted import estimated
-from survsql.models.parametric.layout import Layout
-from survsql.models.parametric.likelihood import FullLikelihood, PreparedRows
-from survsql.models.parametric.outcomes import outcome_arrays
+from survsql.errors import DataError
+from survsql.fitting.fit import finished
+from survsql.fitting.problem import Problem
+from survsql.fitting.state import FitState, read_rows
+from survsql.models.cox.model import Cox
 from survsql.numerics.inference import critical_value, normal_p_value
 from survsql.results import Table, format_value, result
-from survsql.selection.prepared import Model
 from survsql.selection.scores import Score
 
 if TYPE_CHECKING:
@@ -135,23 +131,19 @@ def mean_predictions(study: Study, score: Score, breaks: Sequence[float], surviv
         return cohort.session.frame(f"SELECT grp::BIGINT AS risk_group, {mean} FROM {table}")
 
 
-def slope_of(study: Study, linear: Score, fit: Model | None, conf_level: float) -> dict[str, float | None]:
+def slope_of(study: Study, linear: Score, fit: FitState | None, conf_level: float) -> dict[str, float | None]:
     """The fields of a `Calibration` from refitting the linear predictor: in the fit's kind of model, or else Cox's."""
+    model = Cox() if fit is None else replace(fit.model, firth=False) if isinstance(fit.model, Cox) else fit.model
     with linear.read_by(study, Field("covariate_0", "index", "number", linear.sql)).open() as cohort:
         cohort.collapse()
-        numbered = cohort.has("sampling_weight") and cohort.has("entry")
-        rows = load_rows(cohort, ["covariate_0"], extra=outcome_arrays(cohort), numbered=numbered)
-        if not rows.tally.n_events:
-            raise DataError(f"There are no events in {count_of(rows.tally.n, 'row')}.")
-        if isinstance(fit, ParametricFit):
-            found, j = estimated(rows, FullLikelihood(PreparedRows.of(rows), Layout(fit._family, (1,)))), 1
-        else:
-            found, j = estimate(rows, "efron" if fit is None else fit.ties, firth=False), 0
-    maximum = found["_maximum"]
-    if not maximum.converged or not maximum.free[j]:
+        rows = read_rows(model, cohort, ["covariate_0"])
+        model.check(rows)
+        problem = Problem.of(model, rows, (1,), sampled=True)
+        found = finished(problem, problem.search(None, np.ones(problem.layout.size, bool)), (), conf_level)
+    j = problem.layout.parts[0].slopes.start
+    if not found.maximum.is_settled or found.status[j] != "ok":
         return dict.fromkeys(["slope", "std_err", "lower", "upper", "p_value"])
-    slope = float(maximum.estimate[j])
-    std_err = float(np.sqrt((maximum.covariance if found["_robust"] is None else found["_robust"])[j, j]))
+    slope, std_err = float(found.maximum.estimate[j]), float(np.sqrt(found.variance[j, j]))
     width = critical_value(conf_level) * std_err
     p_value = float(normal_p_value(np.array([(slope - 1) / std_err]))[0]) if std_err else None
     return {"slope": slope, "std_err": std_err, "lower": slope - width, "upper": slope + width, "p_value": p_value}

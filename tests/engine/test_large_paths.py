@@ -35,7 +35,7 @@ def test_a_start_from_a_sample_ends_where_plain_newton_does(name, large, monkeyp
     quick = FITS[name](large)
     monkeypatch.setattr(tuning, "WARM_START_ROWS", 10**9)
     plain = FITS[name](large)
-    assert quick._maximum.iterations < plain._maximum.iterations
+    assert quick._state.maximum.iterations < plain._state.maximum.iterations
     np.testing.assert_allclose(quick.table["coef"], plain.table["coef"], rtol=1e-11)
     np.testing.assert_allclose(quick.table["std_err"], plain.table["std_err"], rtol=2e-9)
     assert quick.loglik == pytest.approx(plain.loglik, rel=1e-13)

@@ -49,7 +49,7 @@ def test_by_algebra_at_zero_after_one_step_and_at_the_maximum():
         p, q = 2 * r / (2 * r + 1), r / (r + 1)
         return [math.log(r / (2 * r + 1) / (r + 1)), 1 - p - q, p * (1 - p) + q * (1 - q)]
 
-    with fit._likelihood() as likelihood:
+    with fit._state.problem() as likelihood:
         for b in (0, -6 / 17):
             found = likelihood.evaluate(np.array([b], float))
             assert_close([found.loglik, found.score[0], found.information[0, 0]], exact(b), SAME)
@@ -60,7 +60,7 @@ def test_by_algebra_at_zero_after_one_step_and_at_the_maximum():
 def test_derivatives_match_finite_differences(time, any_blocks):
     fit = ss.cox(simulated(), time, "event", "x + z", strata="site", weights="w")
     at, h = np.array([0.3, -0.2]), 1e-5
-    with fit._likelihood() as likelihood:
+    with fit._state.problem() as likelihood:
         here = likelihood.evaluate(at)
         for j, step in enumerate(h * np.eye(2)):
             up, down = likelihood.evaluate(at + step), likelihood.evaluate(at - step)

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import survsql as ss
+from survsql.models.cox.model import Cox
 from survsql.postfit.diagnostics import time_scales
-from survsql.postfit.diagnostics.residuals import KINDS
+from survsql.postfit.diagnostics.residuals import residual_kinds
 from tests.support.compare import assert_close, assert_columns
 from tests.support.data import dataset, r_answers, simulated
 
@@ -32,7 +33,7 @@ def fitted(case, **more):
 @cases(["plain", "breslow", "continuous", "both_weights"], spilled=["both_weights"])
 def test_residuals_agree_with_r(case, any_blocks):
     fit, r = fitted(case)
-    assert r["residuals"].keys() == set(KINDS)
+    assert r["residuals"].keys() == set(residual_kinds(Cox()))
     for kind, expected in r["residuals"].items():
         found = fit.residuals(kind, keys="row").pl()
         used = np.flatnonzero(simulated()["event"]) if "schoenfeld" in kind else range(400)

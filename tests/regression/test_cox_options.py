@@ -57,7 +57,7 @@ def test_exact_ties_match_enumeration_and_finite_differences(ties, any_blocks):
     rows = simulated().head(45).with_columns(w=pl.col("w").clip(1, 2))
     repeated = rows[np.repeat(np.arange(rows.height), rows["w"])]
     fit = ss.cox(rows, "time", "event", "x + z", ties=ties, offset="off", weights="w", **LATE)
-    with fit._likelihood() as likelihood:
+    with fit._state.problem() as likelihood:
         for at in (np.zeros(2), np.array([2.0, -1.5])):
             assert_close(likelihood.evaluate(at).loglik, enumerated(repeated, at, ties), SAME)
         here, h = likelihood.evaluate(at), 1e-4

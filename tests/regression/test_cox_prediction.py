@@ -11,7 +11,8 @@ import pytest
 
 import survsql as ss
 from survsql.engine.budget import Budget
-from survsql.postfit.proportional.quantiles import predicted_quantiles
+from survsql.fitting.predictor import Request
+from survsql.postfit.prediction.curves import predictor_of
 from tests.support.compare import SAME, assert_close, assert_columns
 from tests.support.data import B, simulated
 from tests.support.prediction import MODELS, answers, fitted, new_rows
@@ -205,10 +206,10 @@ def test_an_infinite_coefficient_warns_and_has_no_limits():
 
 
 def test_what_predicts_can_be_sent_to_another_process(tiny_blocks):
-    curves = fitted("plain")._curves("test", "product")
+    curves = predictor_of(fitted("plain")._state, Request(form="product"))
     block, probs = {"x": np.array([[1.0, 0, 1, 4]])}, np.array(PROBS)
     copy = pickle.loads(pickle.dumps(curves))
-    assert_close(predicted_quantiles(block, copy, probs)["lower"], predicted_quantiles(block, curves, probs)["lower"])
+    assert_close(*(each.quantiles(block, probs, 1.96, "log")["lower"] for each in (copy, curves)))
 
 
 @pytest.mark.parametrize(

@@ -37,9 +37,9 @@ def test_equals_glm(name, any_blocks):
 
 def test_derivatives_and_observed_information():
     fit = fitted("x + age", entry=ON_BREAKS, offset="off", weights="w", information="observed")
-    point = fit._maximum.estimate * 0.8
-    with fit._likelihood() as likelihood:
-        here, best = likelihood.evaluate(point), likelihood.evaluate(fit._maximum.estimate)
+    point = fit._state.maximum.estimate * 0.8
+    with fit._state.problem() as likelihood:
+        here, best = likelihood.evaluate(point), likelihood.evaluate(fit._state.maximum.estimate)
         pairs = [(likelihood.evaluate(point + h), likelihood.evaluate(point - h)) for h in 1e-6 * np.eye(6)]
     assert_close(here.score, [(up.loglik - down.loglik) / 2e-6 for up, down in pairs])
     assert_close(here.information, [(down.score - up.score) / 2e-6 for up, down in pairs])

@@ -97,7 +97,7 @@ def recur(model):
     options = {"id": "id", "entry": "time0", "model": model, "ties": "breslow"}
     fit = ss.recurrent(reference_data("recur.csv"), "time1", "censor", "treat + age", **options)
     coef, se = (dict(fit.table.select("term", name).iter_rows()) for name in ("coef", "std_err"))
-    return {"coef": coef, "se": se, "loglik": fit.loglik, "naive_se": np.sqrt(np.diag(fit._maximum.covariance))}
+    return {"coef": coef, "se": se, "loglik": fit.loglik, "naive_se": np.sqrt(np.diag(fit._state.maximum.covariance))}
 
 
 def test_hosmer_and_lemeshow():

@@ -69,7 +69,7 @@ def test_the_likelihood_and_its_derivatives(parameters):
     log_risk = x * (parameters[0] + parameters[2] * at) + z * parameters[1]
     written_out = log_risk[time == at].sum() - np.log((np.exp(log_risk) * ((entry < at) & (at <= time))).sum(1)).sum()
     fit = ss.cox(data, "exact", "event", "x + z", entry="entry").time_effects("x", transform="identity")
-    with fit._likelihood() as likelihood:
+    with fit._state.problem() as likelihood:
         here = likelihood.evaluate(parameters)
         pairs = [(likelihood.evaluate(parameters + h), likelihood.evaluate(parameters - h)) for h in 1e-5 * np.eye(3)]
     assert_close(here.loglik, written_out, 1e-11)

@@ -6,9 +6,10 @@ import pytest
 
 import survsql as ss
 from survsql.errors import quiet
+from survsql.models.cox.likelihood import PartialLikelihood
+from survsql.models.parametric.likelihood import FullLikelihood
 from survsql.numerics.smoothing import lowess
 from survsql.selection.models import Models
-from survsql.selection.prepared import PreparedCox, PreparedParametric
 from tests.support.compare import assert_close, assert_columns
 from tests.support.data import simulated
 from tests.support.doors import through
@@ -45,8 +46,8 @@ def test_a_removal_is_the_weakest_term_test(kind, method):
     assert_columns(step, fit.term_tests(method).table.sort("p_value")[-1])
 
 
-@pytest.mark.parametrize(("kind", "prepared"), [("cox", PreparedCox), ("parametric", PreparedParametric)])
-def test_spared_fits_change_nothing(kind, prepared, monkeypatch):
+@pytest.mark.parametrize(("kind", "likelihood"), [("cox", PartialLikelihood), ("parametric", FullLikelihood)])
+def test_spared_fits_change_nothing(kind, likelihood, monkeypatch):
     fit = fitted(FULL + " + arm:z + I(age^2)", kind, simulated().with_columns(pl.col("w") * 30), weights="w")
     fits, maximum = [], Models.maximum
 
@@ -56,7 +57,7 @@ def test_spared_fits_change_nothing(kind, prepared, monkeypatch):
 
     monkeypatch.setattr(Models, "maximum", lambda s, m, near=None: fits[-1].add(m.tobytes()) or maximum(s, m, near))
     spared = search()
-    monkeypatch.setattr(prepared, "curvature_rate", lambda *_: np.inf)
+    monkeypatch.setattr(likelihood, "curvature_rate", lambda *_: np.inf)
     assert_columns(search(), spared)
     assert len(fits[0]) < len(fits[1]) / 2
 

@@ -6,18 +6,17 @@ The parameters are the K values a, then b.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
 from survsql.arrays import Bools, Floats, Ints
 from survsql.engine.bands import frequency
 from survsql.engine.blocks import Block, Blocks
-from survsql.engine.parallel import total
-from survsql.engine.regroup import sum_by_key
-from survsql.numerics.linear import independent_columns, inverse
-from survsql.numerics.newton import Evaluation, Maximum, maximise
+from survsql.engine.row_values import RowValues
+from survsql.fitting.likelihood import Geometry, Likelihood
+from survsql.numerics.newton import Evaluation
 from survsql.numerics.sums import cross_product, sum_by_index
 
 
@@ -32,78 +31,48 @@ def interval_places(block: Block, ends: Floats, count_partial: bool) -> Block:
 
 
 @dataclass(frozen=True)
-class GroupedLikelihood:
-    """The likelihood of some rows, whose x is stored less `centre`. `at_risk` and `failing` are weights by interval."""
+class GroupedLikelihood(Likelihood):
+    """The likelihood of rows that have their `interval_places`, in `k` intervals."""
 
     blocks: Blocks
-    centre: Floats
+    k: int
     mean_offset: float
-    at_risk: Floats
-    failing: Floats
+    expected: bool  # whether standard errors come from the expected information
 
-    def evaluate(self, parameters: Floats) -> Evaluation:
-        """The log-likelihood, score and observed information."""
-        loglik, score, information = self._centred(self._centring @ parameters)
-        return Evaluation(loglik, self._centring.T @ score, self._centring.T @ information @ self._centring)
-
-    def maximise(self, start: Floats | None = None, free: Bools | None = None) -> Maximum:
-        """Fit the `free` parameters, less any that are aliased; the others stay at `start`."""
-        k, size = len(self.at_risk), len(self._centring)
-        asked = np.ones(size, bool) if free is None else free
-        # The search is over centred covariates, unless that would move an interval's value that is being held.
-        centred = (asked[:k] | (self.at_risk == 0)).all()
-        objective, back = (self._centred, self._uncentring) if centred else (self.evaluate, np.eye(size))
-        little = 0.05 * self.failing[self.failing > 0].min()  # keeps each interval's share off 0 and 1
-        crude = np.log(-np.log1p(-(self.failing + little) / (self.at_risk + 2 * little))) - self.mean_offset
-        point = np.zeros(size) if start is None else start.copy()
-        if centred:
-            point[:k] = crude if start is None or not start[:k].any() else (self._centring @ start)[:k]
-        first, free = objective(point), asked.copy()
-        free[:k] &= self.at_risk > 0
-        free[free] = independent_columns(first.information[np.ix_(free, free)])
-        scale = np.sqrt(np.abs(np.diag(first.information)) / self.failing.sum())
-        scale[:k] = 1
-        found = maximise(objective, point, free=free, scale=scale, weight=float(self.failing.sum()), first=first)
-        moved = back * found.free[:, None] + np.diag(~found.free)
-        estimate = np.where(found.free, back @ found.estimate, 0.0 if start is None else start)
-        return replace(found, estimate=estimate, covariance=moved @ found.covariance @ moved.T)
-
-    def covariances(self, maximum: Maximum, *, expected: bool, robust: bool) -> tuple[Floats, Floats | None]:
-        """The inverse of the expected or the observed information, and if asked the sandwich made with it."""
-        point = self._centring @ maximum.estimate
-        information = self.blocks.sum(partial(_expected, parameters=point)) if expected else self._centred(point)[2]
-        inner, bread = np.ix_(maximum.free, maximum.free), np.zeros_like(information)
-        bread[inner] = inverse(information[inner])
-        back = self._uncentring * maximum.free[:, None]
-        sandwich = back @ bread @ self._score_squares(point) @ bread @ back.T if robust else None
-        return back @ bread @ back.T, sandwich
+    @cached_property
+    def counts(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """By interval: the weight at risk and failing, then the same counts of subjects."""
+        return self.blocks.sum(partial(_counts, k=self.k))
 
     @property
-    def _centring(self) -> Floats:
-        """The matrix that gives the parameters for centred covariates. An interval with no rows is left alone."""
-        k = len(self.at_risk)
-        matrix = np.eye(k + len(self.centre))
-        matrix[:k, k:] = np.outer(self.at_risk > 0, self.centre)
-        return matrix
+    def event_weight(self) -> float:
+        return float(self.counts[1].sum())
 
-    @property
-    def _uncentring(self) -> Floats:
-        return 2 * np.eye(len(self._centring)) - self._centring
-
-    def _centred(self, parameters: Floats) -> Evaluation:
+    def evaluate(self, parameters: Floats, wanted: Bools | None = None) -> Evaluation:
         return self.blocks.sum(partial(_evaluate, parameters=parameters))
 
-    def _score_squares(self, parameters: Floats) -> Floats:
-        """The sum of L L', where L is the score of a cluster or, without clusters, of a subject."""
-        if not self.blocks.sum(_has_clusters):
-            return self.blocks.sum(partial(_subject_squares, parameters=parameters))
-        scores, budget = self.blocks.map(partial(_cluster_scores, parameters=parameters)), self.blocks.store.budget
-        n_values = self.blocks.n_rows * (len(parameters) // 16 + 1)  # wide rows are merged in more parts
-        return total(sum_by_key(scores, n_values, budget, lambda keys, sums: sums.T @ sums))
+    def starts(self, asked: Bools) -> list[Floats]:
+        at_risk, failing, _, _ = self.counts
+        little = 0.05 * failing[failing > 0].min()  # keeps each interval's share off 0 and 1
+        crude = np.log(-np.log1p(-(failing + little) / (at_risk + 2 * little))) - self.mean_offset
+        return [np.pad(crude * (at_risk > 0), (0, len(asked) - self.k))]
+
+    def geometry(self, point: Floats, wanted: Bools) -> Geometry:
+        found = super().geometry(point, wanted)
+        found.scale[: self.k] = 1
+        return found
+
+    def information(self, parameters: Floats) -> Floats | None:
+        return self.blocks.sum(partial(_expected, parameters=parameters)) if self.expected else None
+
+    def row_scores(self, parameters: Floats) -> RowValues[Floats]:
+        return RowValues.of(self.blocks, partial(_scores, parameters=parameters))
+
+    def row_events(self, parameters: Floats) -> RowValues[Floats]:
+        return RowValues.of(self.blocks, partial(_row_events, parameters=parameters))
 
 
-def interval_counts(block: Block, k: int) -> tuple[Floats, Floats, Floats, Floats]:
-    """By interval: the weight at risk and failing, then the same counts of subjects."""
+def _counts(block: Block, k: int) -> tuple[Floats, Floats, Floats, Floats]:
     counts = []
     for weight in (block["weight"], frequency(block)):
         failing = sum_by_index(block["end"], k + 1, weight * block["event"])[:k]
@@ -178,13 +147,9 @@ def _scores(block: Block, parameters: Floats) -> Floats:
     return np.hstack([by_interval, block["x"] * (slope - survived)[:, None]])
 
 
-def _has_clusters(block: Block) -> int:
-    return int("cluster" in block)
-
-
-def _subject_squares(block: Block, parameters: Floats) -> Floats:
-    return cross_product(_scores(block, parameters), block["weight"] ** 2 / frequency(block))
-
-
-def _cluster_scores(block: Block, parameters: Floats) -> Block:
-    return {"key": block["cluster"], "values": _scores(block, parameters) * block["weight"][:, None]}
+def _row_events(block: Block, parameters: Floats) -> Floats:
+    """A row is expected to have the sum of its chances of failing in the intervals that it entered."""
+    steps, risk = _row_terms(block, parameters)[:2]
+    last = block["end"] + block["event"]
+    chances = (-np.expm1(-risk * step) * ((block["first"] <= j) & (j < last)) for j, step in enumerate(steps))
+    return np.column_stack([block["event"], sum(chances)])

@@ -1,19 +1,8 @@
-"""The baseline hazard of a Cox model, with what the variance of a predicted curve needs.
+"""Estimating the baseline hazard of a Cox model. Under Efron's ties each of d events has its own S0 and mean."""
 
-With dH the steps of the hazard of a row at the covariates' means, the variance of log H(t | x) is
-`variance` + (x - `mean`)' V (x - `mean`), where V is the coefficients' covariance (Tsiatis, 1981), and
-
-- `hazard` is H, the sum of dH up to t;
-- `variance` is the sum of d / S0^2, over H^2;
-- `mean` is the average of the risk sets' means of x, weighted by dH.
-
-Under Efron's ties each of the d events has its own S0 and mean.
-"""
-
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
 
 import numpy as np
 
@@ -21,102 +10,15 @@ from survsql.arrays import Array, Floats, Ints
 from survsql.data.model_rows import ModelRows, new_store
 from survsql.data.row_output import lasting_budget
 from survsql.data.strata import Strata
-from survsql.engine import progress, tuning
-from survsql.engine.blocks import Block, Store, Stored, concatenate, take
+from survsql.engine import progress
+from survsql.engine.blocks import Block, Store, Stored
 from survsql.engine.risk_sets import RiskSums
-from survsql.errors import DataError
-from survsql.models.cox.likelihood import FAR_LOG_RISK, Hazards, PartialLikelihood
+from survsql.models.cox.hazards import Hazards, LogRisk
+from survsql.models.cox.likelihood import FAR_LOG_RISK, PartialLikelihood
 from survsql.numerics.sums import RunningTotal, sum_by_index
+from survsql.postfit.proportional.baseline import Baseline
 
-FORMS = ("exponential", "product")
 _ALL_FAIL = 1e-10  # a share of the risk set this small is rounding error: nobody survives
-
-
-@dataclass(frozen=True)
-class Baseline:
-    """Steps in order of `stratum` and `time`, in pieces that may be on disk. x is measured from the fit's means.
-
-    If `has_product`, the pieces also have `product`: minus the logarithm of the product-form survival.
-    A stratum's hazards are those of a row whose log risk, relative to the means, is the stratum's `level`.
-    """
-
-    stored: list[dict[str, Stored]]
-    spans: Ints  # (pieces, 2) each piece's first and last stratum
-    end: Floats  # (strata,) the last follow-up
-    strata: Strata | None
-    has_product: bool
-    only_at: Floats | None = None  # the times for which it holds, if steps between them were left out
-    store: Store | None = None
-    levels: Floats | None = None  # (strata,), unless all are zero
-
-    @classmethod
-    def of(cls, pieces: Iterable[Block], end: Floats, strata: Strata | None, store: Store | None = None) -> Self:
-        """A baseline from its pieces, of which there is at least one."""
-        stored: list[dict[str, Stored]] = []
-        spans = []
-        for piece in pieces:
-            stored.append(dict(piece) if store is None else store.keep_block(piece))
-            spans.append((piece["stratum"][0], piece["stratum"][-1]) if len(piece["time"]) else (0, -1))
-        return cls(stored, np.array(spans), end, strata, "product" in stored[0], None, store)
-
-    @property
-    def n_steps(self) -> int:
-        """The number of steps in all the strata."""
-        return sum(piece["time"].shape[0] for piece in self.stored)
-
-    def level(self, strata: Ints) -> Floats:
-        """The log risk that these strata's hazards are for: zero, unless that would take them out of range."""
-        return np.zeros(len(strata)) if self.levels is None else self.levels[strata]
-
-    def pieces(self, strata: Ints | None = None) -> Iterator[Block]:
-        """The pieces in order, or those that may hold any of these sorted strata."""
-        for piece, (first, last) in zip(self.stored, self.spans, strict=True):
-            if strata is None or np.searchsorted(strata, first) < np.searchsorted(strata, last, side="right"):
-                yield {name: array[:] for name, array in piece.items()}
-
-    def at(self, strata: Ints, times: Floats) -> dict[str, Array]:
-        """Each column (s, k, ...) at the last step by each time, for sorted strata; zero before the first."""
-        shape = (len(strata), len(times))
-        found = {name: np.zeros(shape + array.shape[1:]) for name, array in self.stored[0].items()}
-        for piece in self.pieces(strata):
-            low, high = np.searchsorted(strata, [piece["stratum"][0], piece["stratum"][-1] + 1])
-            wanted = strata[low:high, None]
-            step = np.searchsorted(piece["stratum"] + 1j * piece["time"], wanted + 1j * times, side="right") - 1
-            there = (step >= 0) & (piece["stratum"][step] == wanted)
-            for name, values in found.items():
-                values[low:high][there] = piece[name][step[there]]
-        return found
-
-    def thinned(self, times: Floats) -> Self:
-        """Only the steps that `at` needs for these sorted times."""
-        if self.only_at is not None and not np.isin(times, self.only_at).all():
-            shown = ", ".join(f"{time:g}" for time in self.only_at[:20])
-            raise DataError(f"This model was saved with its baseline at some times only: {shown}. Ask for those.")
-
-        def last_steps(piece: Block) -> Block:
-            period = np.searchsorted(times, piece["time"])
-            is_last = (np.diff(period, append=-1) != 0) | (np.diff(piece["stratum"], append=-1) != 0)
-            return take(piece, is_last & (period < len(times)))
-
-        def merged() -> Iterator[Block]:
-            waiting: list[Block] = []
-            for piece in self.pieces():
-                if sum(len(part["time"]) for part in waiting) >= tuning.BAND_SLOTS:
-                    yield concatenate(waiting)
-                    waiting = []
-                waiting = [last_steps(concatenate([*waiting, piece]))]
-            yield concatenate(waiting)
-
-        store = None if self.store is None else Store(self.store.budget)
-        return replace(self.of(merged(), self.end, self.strata, store), only_at=times, levels=self.levels)
-
-    def require_every_step(self, what: str) -> None:
-        """Refuse something that a thinned baseline cannot give."""
-        if self.only_at is not None:
-            raise DataError(f"{what} needs every event time, and this model was saved with `times`.")
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "stored": list(self.pieces()), "store": None}
 
 
 def estimate_baseline(
@@ -127,11 +29,8 @@ def estimate_baseline(
     session, strata = rows.cohort.session, Strata.of(rows)
     end = rows.blocks.sum(partial(_last_times, n_strata=1 if strata is None else len(strata))).times
     origin = means - rows.centre
-    predictor, scratch = (
-        PartialLikelihood(rows.risk_sets, ties, origin, mean_offset).predictor(beta),
-        new_store(session),
-    )
-    common = predictor.shift - float(origin @ beta)
+    predictor = PartialLikelihood(rows.risk_sets, ties, origin, mean_offset).predictor(beta)
+    scratch, common = new_store(session), predictor.shift - float(origin @ beta)
     levels = np.full(len(end), common)
 
     def steps(sums: RiskSums) -> dict[str, Stored]:
@@ -173,7 +72,7 @@ def _accumulated(latest_first: list[dict[str, Stored]]) -> Iterator[Block]:
         yield piece
 
 
-def _product_steps(sums: RiskSums, predictor: Predictor, all_fail: Ints) -> Floats:
+def _product_steps(sums: RiskSums, predictor: LogRisk, all_fail: Ints) -> Floats:
     """Kalbfleisch and Prentice's steps: h solves sum of w r / (exp(h r) - 1) over the events = the survivors' risk.
 
     It starts from the solution for equal risks. That is never too high, and the sum's logarithm is convex in h, so
@@ -192,7 +91,7 @@ def _product_steps(sums: RiskSums, predictor: Predictor, all_fail: Ints) -> Floa
     return np.asarray(step)
 
 
-def _product_terms(block: Block, predictor: Predictor, step: Floats) -> tuple[Floats, Floats]:
+def _product_terms(block: Block, predictor: LogRisk, step: Floats) -> tuple[Floats, Floats]:
     event = block["event"]
     slot, risk = block["stop"][event], np.exp(predictor.log_risk(block)[event])
     odds = 1 / np.expm1(step[slot] * risk)

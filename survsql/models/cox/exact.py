@@ -20,7 +20,10 @@ from survsql.engine.parallel import total
 from survsql.engine.regroup import Parts
 from survsql.engine.risk_sets import Exposure, RiskSets, RiskSums
 from survsql.errors import DataError
-from survsql.models.cox.likelihood import PartialLikelihood, Predictor
+from survsql.fitting.likelihood import Likelihood
+from survsql.fitting.search import Search
+from survsql.models.cox.hazards import LogRisk
+from survsql.models.cox.likelihood import PartialLikelihood
 from survsql.numerics.exact_ties import discrete_terms, marginal_terms
 from survsql.numerics.newton import Evaluation
 from survsql.numerics.sums import cross_product, run_starts, sum_by_index
@@ -38,7 +41,7 @@ class _Tied(NamedTuple):
     rows: Floats  # how many rows each one's term has
 
 
-class _WithoutMarkers(Predictor):
+class _WithoutMarkers(LogRisk):
     """Gives no risk to the markers that `_survivors_only` leaves."""
 
     def log_risk(self, block: Block) -> Floats:
@@ -51,12 +54,18 @@ class ExactLikelihood(PartialLikelihood):
     """By band, `sets` has the rows of each tied time's term, sorted by `slot`."""
 
     sets: dict[int, Blocks] = field(default_factory=dict)
+    ordinary: PartialLikelihood | None = None  # Efron's, whose maximum is a good start
 
-    def loglik(self, beta: Floats) -> float:
-        """The log-likelihood."""
-        return self.evaluate(beta).loglik
+    loglik = Likelihood.loglik
+    score = Likelihood.score
+    curvature_rate = Likelihood.curvature_rate
 
-    def _evaluate(self, beta: Floats, columns: Bools | None) -> tuple[Evaluation, Floats, float]:
+    def starts(self, asked: Bools) -> Iterator[Floats]:
+        if self.ordinary is not None and (near := Search(self.ordinary).run(None, asked)).converged:
+            yield near.estimate
+        yield np.zeros(len(asked))
+
+    def _evaluate(self, beta: Floats, columns: Bools | None) -> tuple[Evaluation, Floats]:
         predictor = _WithoutMarkers(beta, self.predictor(beta).shift, None, self.mean_offset)
         owed: dict[int, tuple[Ints, Floats]] = {}
 
@@ -78,22 +87,22 @@ class ExactLikelihood(PartialLikelihood):
                 increment[owed[sums.index][0]] = owed[sums.index][1]
             return increment
 
-        def visit(sums: RiskSums) -> tuple[Evaluation, Floats, float]:
+        def visit(sums: RiskSums) -> tuple[Evaluation, Floats]:
             single, exposure = sums.slots.n_event <= 1, Exposure(sums, increments(sums), carried)
             terms = partial(_ordinary, predictor=predictor, exposure=exposure, single=single)
             numerators, score, squares = sums.band.blocks.sum(terms)
             weight, at_risk = sums.slots.weight[single], sums.at_risk[single]
             means = cross_product(sums.at_risk_values[single] / at_risk[:, None], weight)
             evaluation = Evaluation(numerators - float(weight @ np.log(at_risk)), score, squares - means)
-            return evaluation, np.diag(squares), float(sums.slots.weight.sum())
+            return evaluation, np.diag(squares)
 
         tied = total(self.risk_sets.sweep(predictor.with_values, visit_tied))
         carried = self.risk_sets.carried(predictor.alone, increments)
-        evaluation, magnitude, weight = total(self.risk_sets.sweep(predictor.with_values, visit))
+        evaluation, magnitude = total(self.risk_sets.sweep(predictor.with_values, visit))
         if tied is not None:
             evaluation, magnitude = total([(evaluation, magnitude), tied])
         loglik, score, information = evaluation
-        return Evaluation(loglik, score, (information + information.T) / 2), magnitude, weight
+        return Evaluation(loglik, score, (information + information.T) / 2), magnitude
 
 
 def has_ties(rows: ModelRows) -> bool:
@@ -133,7 +142,9 @@ def exact_likelihood(rows: ModelRows, ties: str) -> ExactLikelihood:
         with Parts(members, lambda block: part[block["set"]], int(part[-1]) + 1, risk_sets.budget) as parts:
             for index in np.unique(band).tolist():
                 sets[index] = Blocks(store, (store.keep_block(gathered(i)) for i in np.unique(part[band == index])))
-    return ExactLikelihood(risk_sets, ties, rows.means - rows.centre, rows.mean_offset, sets)
+    return ExactLikelihood(
+        risk_sets, ties, rows.means - rows.centre, rows.mean_offset, sets, PartialLikelihood.of(rows, "efron")
+    )
 
 
 def _survivors_only(rows: ModelRows) -> RiskSets:
@@ -192,7 +203,7 @@ def _members(block: Block, tied: _Tied, discrete: bool) -> Iterator[Block]:
         yield piece | {"set": after[row] - back, "event": fails[row] & (back == 1)}
 
 
-def _discrete(block: Block, predictor: Predictor) -> tuple[Evaluation, Floats]:
+def _discrete(block: Block, predictor: LogRisk) -> tuple[Evaluation, Floats]:
     (log_risk, x), starts = predictor.with_values(block), run_starts(block["slot"])
     observed = block["weight"] * block["event"]
     terms = discrete_terms(log_risk, block["weight"], x, starts, np.add.reduceat(observed, starts))
@@ -200,7 +211,7 @@ def _discrete(block: Block, predictor: Predictor) -> tuple[Evaluation, Floats]:
     return Evaluation(loglik, (observed - terms.slope) @ x, terms.curvature), terms.slope @ x**2
 
 
-def _marginal(block: Block, predictor: Predictor, survivors: Floats, mean: Floats) -> tuple[Evaluation, Floats, Floats]:
+def _marginal(block: Block, predictor: LogRisk, survivors: Floats, mean: Floats) -> tuple[Evaluation, Floats, Floats]:
     """The terms but for the survivors' own x and x x', and the step in the hazard that brings those in."""
     (log_risk, x), slot = predictor.with_values(block), block["slot"]
     terms = marginal_terms(log_risk - np.log(survivors[slot]), block["weight"], x - mean[slot], run_starts(slot))
@@ -209,7 +220,7 @@ def _marginal(block: Block, predictor: Predictor, survivors: Floats, mean: Float
     return Evaluation(terms.value, terms.slope @ x, information), terms.slope @ x**2, increment
 
 
-def _ordinary(block: Block, predictor: Predictor, exposure: Exposure, single: Bools) -> tuple[float, Floats, Floats]:
+def _ordinary(block: Block, predictor: LogRisk, exposure: Exposure, single: Bools) -> tuple[float, Floats, Floats]:
     log_risk, x = predictor.with_values(block)
     observed = block["weight"] * (block["event"] & single.take(block["stop"], mode="clip"))
     expected = block["weight"] * np.exp(log_risk) * exposure.of(block, log_risk)

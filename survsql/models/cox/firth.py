@@ -8,6 +8,7 @@ derivatives by D, M and Q reach each row at risk as a hazard does, so the gradie
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,24 +16,33 @@ from survsql.arrays import Bools, Floats
 from survsql.engine.blocks import Block
 from survsql.engine.parallel import total
 from survsql.engine.risk_sets import Exposure, RiskSums
-from survsql.models.cox.likelihood import PartialLikelihood, Predictor
+from survsql.engine.row_values import RowValues
+from survsql.fitting.likelihood import Geometry, Likelihood
+from survsql.models.cox.hazards import LogRisk
+from survsql.models.cox.likelihood import PartialLikelihood
 from survsql.numerics.linear import independent_columns, inverse
 from survsql.numerics.newton import Evaluation, Maximum, maximise
 
 
 @dataclass(frozen=True)
-class FirthLikelihood:
+class FirthLikelihood(Likelihood):
     """The penalty is that of the `estimable` columns, even while some of them are held fixed."""
 
     partial: PartialLikelihood
     estimable: Bools
-    scale: Floats
+    at_zero: Geometry
 
-    def loglik(self, beta: Floats) -> float:
-        """The penalised log-likelihood."""
-        return self.evaluate(beta).loglik
+    @property
+    def event_weight(self) -> float:
+        return self.partial.event_weight
 
-    def evaluate(self, parameters: Floats) -> Evaluation:
+    def geometry(self, point: Floats, wanted: Bools) -> Geometry:
+        return self.at_zero._replace(first=None)
+
+    def row_events(self, parameters: Floats) -> RowValues[Floats]:
+        return self.partial.row_events(parameters)
+
+    def evaluate(self, parameters: Floats, wanted: Bools | None = None) -> Evaluation:
         """The penalised log-likelihood and score, with the information as it is."""
         plain, inner = self.partial.evaluate(parameters), np.ix_(self.estimable, self.estimable)
         sign, log_determinant = np.linalg.slogdet(plain.information[inner]) if plain.is_finite else (0, 0)
@@ -43,12 +53,12 @@ class FirthLikelihood:
         gradient = self._trace_gradient(self.partial.predictor(parameters), a)
         return Evaluation(plain.loglik + float(log_determinant) / 2, plain.score + gradient / 2, plain.information)
 
-    def maximise(self, start: Floats | None = None, free: Bools | None = None) -> Maximum:
+    def climb(self, point: Floats, free: Bools, scale: Floats, **options: Any) -> Maximum:
         """Fit the `free` coefficients. Their covariance is the inverse of the unpenalised information."""
-        free = self.estimable if free is None else free & self.estimable
+        free = free & self.estimable
         inner = np.ix_(free, free)
         objective = _Secant(self.evaluate, free)
-        found = maximise(objective, np.zeros(len(free)) if start is None else start, free=free, scale=self.scale)
+        found = maximise(objective, point, free=free, scale=scale)
         final, covariance = self.evaluate(found.estimate), np.zeros_like(found.covariance)
         if not final.is_finite:
             return replace(found, converged=False, infinite=np.zeros_like(free))
@@ -56,7 +66,7 @@ class FirthLikelihood:
         converged = bool(final.score @ covariance @ final.score < 1e-10)
         return Maximum(found.estimate, final.loglik, covariance, free, np.zeros_like(free), converged, found.iterations)
 
-    def _trace_gradient(self, predictor: Predictor, a: Floats) -> Floats:
+    def _trace_gradient(self, predictor: LogRisk, a: Floats) -> Floats:
         risk_sets, efron = self.partial.risk_sets, self.partial.ties == "efron"
         terms = partial(_with_squares, predictor=predictor, a=a)
         carried = risk_sets.carried(terms, lambda sums: _slopes(sums, a, efron)[0])
@@ -73,10 +83,9 @@ class FirthLikelihood:
 
 def firth_likelihood(likelihood: PartialLikelihood) -> FirthLikelihood:
     """Find which columns are aliased, and so stay out of the penalty."""
-    first, squares, weight = likelihood._evaluate(np.zeros(len(likelihood.mean)), None)
-    return FirthLikelihood(
-        likelihood, independent_columns(first.information, squares), np.sqrt(np.abs(squares) / weight)
-    )
+    everything = np.ones(len(likelihood.mean), bool)
+    at_zero = likelihood.geometry(np.zeros(len(everything)), everything)
+    return FirthLikelihood(likelihood, at_zero.independent(everything), at_zero)
 
 
 class _Secant:
@@ -111,7 +120,7 @@ class _Secant:
         return here._replace(information=curvature)
 
 
-def _with_squares(block: Block, predictor: Predictor, a: Floats) -> tuple[Floats, Floats]:
+def _with_squares(block: Block, predictor: LogRisk, a: Floats) -> tuple[Floats, Floats]:
     log_risk, x = predictor.with_values(block)
     return log_risk, np.column_stack([x, ((x @ a) * x).sum(axis=1)])
 
@@ -146,7 +155,7 @@ def _efron_means(d: Floats, u: Floats) -> Floats:
     return np.asarray(sums / d)
 
 
-def _block_gradient(block: Block, predictor: Predictor, a: Floats, exposure: Exposure, spared: Floats) -> Floats:
+def _block_gradient(block: Block, predictor: LogRisk, a: Floats, exposure: Exposure, spared: Floats) -> Floats:
     log_risk, values = _with_squares(block, predictor, a)
     slopes = exposure.of(block, log_risk) - spared.take(block["stop"], axis=0, mode="clip") * block["event"][:, None]
     by_risk = (slopes[:, :-1] * values).sum(axis=1) + slopes[:, -1]

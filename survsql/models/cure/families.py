@@ -15,7 +15,7 @@ _EXHAUSTED = 100.0  # with log H beyond this, nobody is left uncured
 
 
 @dataclass(frozen=True)
-class Cure(Family):
+class CureFamily(Family):
     """With the cure fraction p and the latency's survival W, S = p + (1 - p) W, or in the non-mixture p^(1 - W)."""
 
     uncured: Family
@@ -34,6 +34,12 @@ class Cure(Family):
     @property
     def latency(self) -> Family:
         return self.uncured
+
+    def population_sql(self, survival: str, *others: str) -> str:
+        cured = f"(1 / (1 + exp(-({others[0]}))))"
+        if self.model == "mixture":
+            return f"({cured} + {survival} / (1 + exp({others[0]})))"
+        return f"pow({cured}, 1 - {survival})"
 
     def typical_log_time(self, coordinates: Sequence[Floats]) -> Floats:
         return coordinates[1]

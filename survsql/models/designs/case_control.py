@@ -12,12 +12,12 @@ from survsql.data.derived import carry_columns, making_room, select_list
 from survsql.data.fields import Field, Labels, label_fields, survival_fields
 from survsql.data.formula import Formula
 from survsql.data.groups import label_names, spread_labels
-from survsql.data.model_rows import load_rows
 from survsql.data.quoting import literal
 from survsql.data.risk_set_sampling import sample_risk_sets
 from survsql.data.row_output import row_relation
 from survsql.engine.spool import to_frame
 from survsql.errors import DataError, count_of, warn
+from survsql.fitting.state import state_of
 from survsql.models.designs.matched import ConditionalLogisticFit, conditional_logistic
 from survsql.results import Result, Table, result
 
@@ -135,11 +135,12 @@ class CaseControlSample(Result):
             raise DataError("baseline needs a converged fit from this sample's fit method.")
         if fit.n_dropped or fit.n_events != self.n_events:
             raise DataError("The baseline needs every set whole, and this fit left rows out. Fill in missing values.")
-        terms = zip(fit._design.columns, fit._maximum.estimate, strict=True)
+        state = state_of(fit)
+        terms = zip(state.design.columns, state.maximum.estimate, strict=True)
         log_risk = " + ".join([*(f"({column.sql}) * {literal(b)}" for column, b in terms), "0"])
-        with fit._reopen() as cohort:
-            fit._check_unchanged(load_rows(cohort, [column.sql for column in fit._design.columns]))
-        with fit._reopen() as cohort:
+        with state.rows([]):
+            pass  # it refuses a source that has changed
+        with state.reopened() as cohort:
             cohort.add(*(Field(name, name, "number") for name in ("set_id", "set_time", "n_risk")))
             cohort.add(*label_fields("group", self._strata))
             cohort.tally  # noqa: B018 (it raises)

@@ -1,27 +1,62 @@
 """Conditional logistic regression: a Cox model with one time, a stratum for each matched set, and discrete ties."""
 
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
 from duckdb import DuckDBPyConnection
 
 from survsql.data.cohort import Study
-from survsql.data.design import Design
 from survsql.data.fields import Field, Labels, survival_fields
 from survsql.data.formula import Formula
-from survsql.errors import DataError, check_fraction, count_of
-from survsql.models.cox.estimation import PartialInference, design_rows, estimate, whole_weights
+from survsql.data.model_rows import ModelRows
+from survsql.errors import DataError, count_of
+from survsql.fitting.fit import fit
+from survsql.fitting.model import CURVE_METHODS
+from survsql.fitting.state import FitState
+from survsql.models.cox.estimator import whole_weights
 from survsql.models.cox.exact import DISCRETE
+from survsql.models.cox.fit import CoxFit
+from survsql.models.cox.model import Cox
+from survsql.postfit.fit import Fit, as_result
 from survsql.results import result
 
 
+@dataclass(frozen=True)
+class ConditionalLogistic(Cox):
+    """Odds ratios within matched sets."""
+
+    kind = "conditional-logistic"
+    name = "Conditional logistic"
+    more_residuals = ("partial",)
+
+    ties: str = DISCRETE
+
+    def check(self, rows: ModelRows) -> None:
+        if not rows.tally.n_events:
+            event = rows.cohort.fields["event"].text
+            raise DataError(f"There are no cases in {count_of(rows.tally.n, 'row')}. Check event {event!r}.")
+
+    def unsupported(self, state: FitState | None = None) -> Mapping[str, str]:
+        found = {name: why for name, why in super().unsupported(state).items() if name not in ("concordance", "save")}
+        reason = "Conditioning on each set's number of cases leaves no time and no absolute risk."
+        return found | dict.fromkeys((*CURVE_METHODS, "prognostic_index"), reason)
+
+    @property
+    def ratio(self) -> str:
+        return "odds_ratio"
+
+    def title(self, state: FitState) -> str:
+        return ", ".join(["Conditional logistic regression", *self.qualifiers(state)])
+
+
 @result
-class ConditionalLogisticFit(PartialInference):
+class ConditionalLogisticFit(Fit):
     """A fitted conditional logistic regression. `n_events` is the number of cases."""
 
-    _RATIO: ClassVar[str] = "odds_ratio"
-
-    def _title(self) -> str:
-        return ", ".join(["Conditional logistic regression", *self._qualifiers(), f"{100 * self.conf_level:g}% limits"])
+    null_loglik = CoxFit.null_loglik
+    ties = CoxFit.ties
+    firth = CoxFit.firth
 
 
 def conditional_logistic(
@@ -58,28 +93,9 @@ def conditional_logistic(
     >>> round(ss.conditional_logistic(pairs, "ill", "smokes", strata="pair").table["odds_ratio"][0], 6)
     2.0
     """
-    check_fraction("conf_level", conf_level)
     if not strata:
         raise DataError("strata must name the matched sets.")
     _, *fields = survival_fields("1", event, weights=weights, offset=offset, strata=strata, cluster=cluster)
     rules = [] if weights is None else [whole_weights(weights, "Weights count identical members of a matched set.")]
     study = Study.of(source, [Field("time", "1", "time", "1::DOUBLE"), *fields], connection=connection, rules=rules)
-    with study.open() as cohort:
-        design = Design.read(cohort, formula)
-        cohort.collapse()
-        design = design.learned(cohort)
-        rows = design_rows(cohort, design)
-        if not rows.tally.n_events:
-            raise DataError(f"There are no cases in {count_of(rows.tally.n, 'row')}. Check event {event!r}.")
-        fit = ConditionalLogisticFit(
-            **estimate(rows, DISCRETE, bool(firth)),
-            sql=cohort.session.sql,
-            conf_level=conf_level,
-            ties=DISCRETE,
-            _tally=rows.tally,
-            _design=design,
-            _study=study,
-            _fingerprint=rows.fingerprint,
-        )
-    fit._warn()
-    return fit
+    return as_result(ConditionalLogisticFit, fit(ConditionalLogistic(firth=bool(firth)), study, [formula], conf_level))

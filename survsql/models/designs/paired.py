@@ -7,14 +7,16 @@ import numpy as np
 import polars as pl
 from duckdb import DuckDBPyConnection
 
-from survsql.curves.product_limit import KaplanMeier, kaplan_meier
+from survsql.curves.product_limit import kaplan_meier
+from survsql.curves.survival_curve import KaplanMeier
 from survsql.data.cohort import Cohort, Study
 from survsql.data.fields import Field, Labels, label_fields, survival_fields
 from survsql.data.rules import Tally
 from survsql.data.variables import Level, level_name, level_sql
 from survsql.errors import DataError, check_fraction, count_of, warn
+from survsql.fitting.state import state_of
+from survsql.models.cox.estimator import cox
 from survsql.models.cox.fit import CoxFit
-from survsql.models.cox.model import cox
 from survsql.results import Result, result, text_table
 
 if TYPE_CHECKING:
@@ -151,7 +153,7 @@ class Paired(Result):
         return f"{kind} analysis, {100 * self._fit.conf_level:g}% limits"
 
     def _notes(self) -> list[str]:
-        return [*text_table(self.preferences).splitlines(), *self._fit._problems()]
+        return [*text_table(self.preferences).splitlines(), *state_of(self._fit).problems()]
 
 
 def _two_levels(cohort: Cohort, name: str, reference: Level | None) -> tuple[list[str], bool]:

@@ -1,8 +1,6 @@
 """`recurrent`: Cox models for repeated events."""
 
-import dataclasses
-import os
-from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
@@ -11,16 +9,17 @@ from survsql.data.cohort import Study
 from survsql.data.episodes import MODELS, lay_out
 from survsql.data.fields import Field, Labels, label_fields, survival_fields
 from survsql.data.formula import Formula
-from survsql.data.rules import Tally
 from survsql.errors import DataError, check_choice
+from survsql.fitting.state import state_of
+from survsql.models.cox.estimator import cox
 from survsql.models.cox.fit import CoxFit
-from survsql.models.cox.model import cox
+from survsql.postfit.fit import as_result
 from survsql.results import result
 
 
 @result
 class RecurrentFit(CoxFit):
-    """A Cox model for repeated events. `n` counts the rows of `layout`.
+    """A Cox model for repeated events. `n` counts the rows of `layout`. It is saved as a Cox model of their columns.
 
     Attributes
     ----------
@@ -33,18 +32,6 @@ class RecurrentFit(CoxFit):
 
     model: str
     layout: DuckDBPyRelation
-
-    def save(self, path: str | os.PathLike[str], *, times: float | Iterable[float] | None = None) -> None:
-        """Write the model to a JSON file. It loads as a Cox model of the columns of `layout`.
-
-        Examples
-        --------
-        >>> visits = pl.DataFrame({"id": [1, 1, 2, 2], "day": [3, 9, 5, 14], "ill": [1, 0, 1, 1]})
-        >>> ss.recurrent(visits, "day", "ill", None, id="id").save("model.json")
-        >>> ss.load("model.json").n_events
-        3
-        """
-        CoxFit(**_cox_fields(self)).save(path, times=times)
 
     def _title(self) -> str:
         return f"{MODELS[self.model]}: {super()._title()}"
@@ -124,11 +111,6 @@ def recurrent(
         conf_level=conf_level,
         time_decimals=time_decimals,
     )
-    assert fit._tally is not None
-    state = _cox_fields(fit)
-    state["_tally"] = Tally(fit._tally.n, fit._tally.n_events, {**layout.dropped, **fit.dropped})
-    return RecurrentFit(**state, model=model, layout=layout.rows)
-
-
-def _cox_fields(fit: CoxFit) -> dict[str, Any]:
-    return {field.name: getattr(fit, field.name) for field in dataclasses.fields(CoxFit)}
+    state = state_of(fit)
+    tally = replace(state.tally, dropped={**layout.dropped, **fit.dropped})
+    return as_result(RecurrentFit, replace(state, tally=tally), model=model, layout=layout.rows)

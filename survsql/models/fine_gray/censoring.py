@@ -9,10 +9,10 @@ Every distinct time of exit is a slot here. A block's `outcome` is one of the th
 - `kept`: 1 / G(T-) for a competing failure, and 0 for any other row.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from survsql.arrays import Array, Floats, Ints
 from survsql.engine.blocks import Block, Stored
 from survsql.engine.parallel import ordered_map
 from survsql.engine.risk_sets import RiskSets
+from survsql.engine.row_values import RowValues
 from survsql.numerics.sums import running, sum_by_index
 
 T = TypeVar("T")
@@ -82,6 +83,15 @@ class Timeline:
     def each(self, function: Callable[[int], T]) -> Iterator[T]:
         """A function of a band's number, for every band in order of time."""
         return ordered_map(function, range(len(self)), self.risk_sets.budget.threads)
+
+    def row_values(self, functions: Callable[[], Iterable[Callable[[Block], T]]]) -> RowValues[T]:
+        """Values for each row, from a function of a block for each band, in order of time."""
+        blocks, budget = [band.blocks for band in self.risk_sets.bands], self.risk_sets.budget
+
+        def each(visit: Callable[..., Any]) -> Iterator[Any]:
+            return ordered_map(lambda pair: visit(*pair), zip(blocks, functions(), strict=True), budget.threads)
+
+        return RowValues(each, sum(part.n_rows for part in blocks), budget, several=len(blocks) > 1)
 
     def totals(self, function: Callable[[int], Floats], shape: tuple[int, ...]) -> Floats:
         """Each band's totals, for the other bands to use. A lone band's are not needed, and are left at zero."""

@@ -1,205 +1,146 @@
-"""The result of `fine_gray`."""
+"""`fine_gray`, and its result."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, cast
 
 import numpy as np
-import pyarrow as pa
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
 from survsql.arrays import Floats
-from survsql.data.fields import Labels
-from survsql.data.quoting import literal
-from survsql.engine.session import Session
-from survsql.engine.spool import Spool
-from survsql.errors import DataError, check_choice, count_of
-from survsql.fitting.records import Record
-from survsql.models.cox.likelihood import Predictor
-from survsql.models.fine_gray.censoring import up_to
-from survsql.models.fine_gray.likelihood import Risks, SubdistributionLikelihood
-from survsql.models.fine_gray.prediction import HazardVariance, Incidence, linear_predictor
-from survsql.models.fine_gray.rows import likelihood_of, read_rows
-from survsql.numerics.inference import CONF_TYPES
-from survsql.postfit.inference.methods import Inference
-from survsql.postfit.predicting import Predicting
-from survsql.postfit.prediction.new_rows import map_new_rows
-from survsql.postfit.prediction.scoring_sql import linear_sql
-from survsql.results import format_test, result
+from survsql.data.causes import Code
+from survsql.data.cohort import Study
+from survsql.data.fields import Labels, Rows, Times, survival_fields
+from survsql.data.formula import Formula
+from survsql.engine.blocks import Block
+from survsql.fitting.fit import fit
+from survsql.fitting.predictor import Predictor, Request
+from survsql.fitting.state import FitState
+from survsql.models.fine_gray.model import FineGray, FineGrayDetails
+from survsql.postfit.fit import Fit, as_result, method
+from survsql.postfit.prediction.curves import predictor_of, survival_estimates
+from survsql.postfit.prediction.new_rows import map_new_rows, prediction_times
+from survsql.postfit.proportional import baseline_table
+from survsql.results import result
 
-MOST_TIMES_WITH_LIMITS = 1_000
-MOST_SAVED_STEPS = 1_000_000
-_FARTHEST = 600  # of a log risk: exp() overflows soon after
+
+def incidence(
+    state: FitState,
+    newdata: Rows = None,
+    *,
+    times: Times,
+    conf_type: str | None = "log-log",
+    keys: Labels = None,
+    connection: DuckDBPyConnection | None = None,
+) -> DuckDBPyRelation:
+    """Each new row's cumulative incidence at each time: the `keys`, then `time, incidence, std_err, lower, upper`.
+
+    It is NULL after the last follow-up. The errors allow for the coefficients, the baseline and the curve of
+    censoring, and need the fitted rows to be read again. With `conf_type=None`, or once the model is saved and
+    loaded, they are NULL.
+
+    Parameters
+    ----------
+    newdata, times, keys, connection
+        As for `survival`.
+    conf_type
+        The scale of the limits: "log-log", "log" or "plain", for one less the incidence.
+
+    Examples
+    --------
+    >>> fit = ss.fine_gray(trial, "weeks", "relapsed", "arm", of=1)
+    >>> round(fit.incidence({"arm": "placebo"}, times=10).pl()["incidence"][0], 2)
+    0.63
+    """
+    asked, scale = prediction_times(state, times), "plain" if conf_type is None else conf_type
+    predictor = predictor_of(state, Request(asked, limits=conf_type is not None), scale)
+    function = partial(_incidence, predictor=predictor, times=asked, conf_type=scale, conf_level=state.conf_level)
+    return map_new_rows(
+        state, newdata, function, points=("time", asked), strata=predictor.strata, keys=keys, connection=connection
+    )
 
 
 @result
-class FineGrayFit(Predicting, Inference):
+class FineGrayFit(Fit):
     """A fitted Fine-Gray model. `hazard_ratio` is the ratio of subdistribution hazards.
 
-    Attributes
-    ----------
-    loglik, null_loglik
-        The log pseudo-likelihood at the estimates, and with every coefficient zero. They give no valid test.
-    of
-        The cause that was modelled, as text. `n_events` counts its failures.
-    n_competing
-        The number of failures of other causes.
+    `n_events` counts the failures of the cause that was modelled. "Survival" is one less its cumulative incidence.
+    `loglik` is a log pseudo-likelihood, which gives no valid test.
     """
 
-    _KIND: ClassVar[str] = "fine-gray"
-
-    null_loglik: float
-    of: str
-    n_competing: float
-    _means: Floats
-    _mean_offset: float
-    _steps: Spool  # `time` and `step` of the baseline hazard, for a row at the means
-    _last_time: float
-
-    def incidence(
-        self,
-        newdata: Any = None,
-        *,
-        times: float | Iterable[float],
-        conf_type: str | None = "log-log",
-        keys: Labels = None,
-        connection: DuckDBPyConnection | None = None,
-    ) -> DuckDBPyRelation:
-        """Each new row's cumulative incidence at each time: the `keys`, then `time, incidence, std_err, lower, upper`.
-
-        It is NULL after the last follow-up. The errors allow for the coefficients, the baseline and the curve of
-        censoring, and need the fitted rows to be read again. With `conf_type=None`, or once the model is saved and
-        loaded, they are NULL.
-
-        Examples
-        --------
-        >>> fit = ss.fine_gray(trial, "weeks", "relapsed", "arm", of=1)
-        >>> round(fit.incidence({"arm": "placebo"}, times=10).pl()["incidence"][0], 2)
-        0.63
-        """
-        asked, variance = self._times(times), None
-        if conf_type is not None:
-            check_choice("conf_type", conf_type, CONF_TYPES)
-            variance = self._hazard_variance(asked) if self._study is not None and self.converged else None
-        self._warn_unsettled()
-        hazard = self._hazard(asked)
-        function = Incidence(self._predictor, self._means, hazard, variance, conf_type or "plain", self.conf_level)
-        return map_new_rows(self, newdata, function, points=("time", asked), keys=keys, connection=connection)
-
-    def predict(
-        self,
-        newdata: Any = None,
-        kind: str = "linear",
-        *,
-        reference: str = "zero",
-        keys: Labels = None,
-        connection: DuckDBPyConnection | None = None,
-    ) -> DuckDBPyRelation:
-        """Each new row's `linear_predictor`, or with `kind="risk"` its exponential, `risk`.
-
-        It is 0 for a row whose covariates are all "zero", or with `reference="mean"` all at their means.
-
-        Examples
-        --------
-        >>> ss.fine_gray(trial, "weeks", "relapsed", "arm", of=1).predict({"arm": "placebo"}).columns
-        ['linear_predictor']
-        """
-        check_choice("kind", kind, ("linear", "risk"))
-        predictor = self._predictor if self._is_centred(reference, kind) else Predictor(self._maximum.estimate)
-        self._warn_unsettled()
-        function = partial(linear_predictor, predictor=predictor, exponent=kind == "risk")
-        return map_new_rows(self, newdata, function, keys=keys, connection=connection)
-
-    def to_sql(self, kind: str = "linear", time: float | None = None, *, reference: str = "zero") -> str:
-        """A SQL expression over new rows, for any DuckDB: "linear", "risk", or the "incidence" at `time`.
-
-        Examples
-        --------
-        >>> "exp(" in ss.fine_gray(trial, "weeks", "relapsed", "arm", of=1).to_sql("incidence", time=10)
-        True
-        """
-        check_choice("kind", kind, ("linear", "risk", "incidence"))
-        if (kind == "incidence") == (time is None) or np.ndim(time):  # type: ignore[arg-type]
-            raise DataError(f"kind='incidence' needs one time, and the other kinds take none; got {time!r}.")
-        centred = self._is_centred(reference, kind) or time is not None
-        origin: dict[str, Any] = {"constant": -self._mean_offset, "centre": self._means} if centred else {}
-        linear = linear_sql(self, self._design, self._maximum.estimate, **origin)
-        self._warn_unsettled()
-        if time is None:
-            return f"exp({linear})" if kind == "risk" else linear
-        (hazard,) = self._hazard(self._times(time))
-        if np.isnan(hazard):
-            raise DataError(f"time is {time!r}, and follow-up ends at {self._last_time:g}.")
-        return f"(1 - exp({literal(-float(hazard))} * exp({linear})))"
+    incidence = method(incidence)
+    baseline = method(baseline_table.baseline)
 
     @property
-    def _predictor(self) -> Predictor:
-        """The log risk of uncentred rows, zero at the means."""
-        return Predictor(self._maximum.estimate, float(self._means @ self._maximum.estimate) + self._mean_offset)
+    def of(self) -> str:
+        """The cause that was modelled, as text."""
+        return str(cast(FineGray, self._state.model).of)
 
-    def _is_centred(self, reference: str, kind: str) -> bool:
-        check_choice("reference", reference, ("zero", "mean"))
-        if reference == "zero" and kind == "risk" and abs(self._predictor.shift) > _FARTHEST:
-            raise DataError("Risks relative to covariates of zero are too extreme to compute. Use reference='mean'.")
-        return reference == "mean"
+    @property
+    def n_competing(self) -> float:
+        """The number of failures of other causes."""
+        return cast(FineGrayDetails, self._state.details).n_competing
 
-    def _hazard(self, times: Floats) -> Floats:
-        """The baseline hazard up to each time; NaN after the last follow-up."""
-        hazard = np.where(times > self._last_time, np.nan, 0.0)
-        for batch in self._steps:
-            hazard += up_to(batch["step"].to_numpy())[np.searchsorted(batch["time"].to_numpy(), times, side="right")]
-        return hazard
+    @property
+    def null_loglik(self) -> float:
+        """The log pseudo-likelihood with every coefficient zero."""
+        return cast(FineGrayDetails, self._state.details).null_loglik
 
-    def _hazard_variance(self, times: Floats) -> HazardVariance:
-        if len(times) > MOST_TIMES_WITH_LIMITS:
-            raise DataError(f"Limits are given for at most {MOST_TIMES_WITH_LIMITS:,} times. Use conf_type=None.")
-        assert self._study is not None
-        clustered = any(item.role == "cluster" for item in self._study.fields)
-        with self._likelihood() as likelihood:
-            risks = Risks(likelihood.timeline, likelihood.predictor(self._maximum.estimate))
-            return HazardVariance.of(risks, likelihood.mean, self._maximum.covariance, times, clustered)
 
-    @contextmanager
-    def _likelihood(self) -> Iterator[SubdistributionLikelihood]:
-        with self._reopen() as cohort:
-            cohort.collapse()
-            rows, _ = read_rows(cohort, self._design)
-            self._check_unchanged(rows)
-            yield likelihood_of(rows)
+def fine_gray(
+    source: Any,
+    time: str,
+    cause: str,
+    formula: Formula,
+    *,
+    of: Code,
+    censored: Code | None = 0,
+    cluster: Labels = None,
+    offset: str | None = None,
+    weights: str | None = None,
+    sampling_weights: str | None = None,
+    conf_level: float = 0.95,
+    time_decimals: int | None = 9,
+    connection: DuckDBPyConnection | None = None,
+) -> FineGrayFit:
+    """Fit Fine and Gray's model for the cumulative incidence of one cause among several.
 
-    def _state(self) -> dict[str, Any]:
-        if self._steps.n_rows > MOST_SAVED_STEPS:
-            raise DataError(
-                f"The baseline has {self._steps.n_rows:,} steps, and a file holds at most {MOST_SAVED_STEPS:,}. "
-                "Fit with a smaller time_decimals, or keep the expression from to_sql."
-            )
-        steps = {name: np.concatenate([batch[name].to_numpy() for batch in self._steps]) for name in ("time", "step")}
-        numbers = {"null_loglik": self.null_loglik, "n_competing": self.n_competing, "last_time": self._last_time}
-        return {"of": self.of, "means": self._means, "mean_offset": self._mean_offset, **numbers, **steps}
+    The ratios are of subdistribution hazards. The variance is the sandwich that allows for the estimated curve of
+    censoring, which is taken to be the same for everyone.
 
-    @classmethod
-    def _restored(cls, state: Record, common: dict[str, Any]) -> Self:
-        time = state.array("time", (None,))
-        state.require((np.diff(time) > 0).all(), "time", "in increasing order")
-        steps = pa.record_batch({"time": time, "step": state.array("step", (len(time),), finite=False)})
-        with Session() as session:
-            spool = Spool(session.budget).extend([steps])
-        return cls(
-            **common,
-            null_loglik=state.number("null_loglik", finite=False),
-            of=state.text("of"),
-            n_competing=state.number("n_competing"),
-            _means=state.array("means", (len(common["_design"].columns),)),
-            _mean_offset=state.number("mean_offset"),
-            _steps=spool,
-            _last_time=state.number("last_time"),
-        )
+    Parameters
+    ----------
+    source, time, cause, censored, weights, time_decimals, connection
+        As for `cumulative_incidence`.
+    formula, cluster, offset, sampling_weights, conf_level
+        As for `cox`.
+    of
+        The code of the cause to model. Every other cause competes with it.
 
-    def _title(self) -> str:
-        return f"Fine-Gray subdistribution hazards of cause {self.of}, {100 * self.conf_level:g}% limits"
+    Examples
+    --------
+    >>> rows = trial.with_columns(cause=pl.col("relapsed") * (1 + pl.col("weeks") % 2))
+    >>> ss.fine_gray(rows, "weeks", "cause", "arm", of=1).table["term"].to_list()
+    ['arm=placebo']
+    """
+    fields = survival_fields(
+        time, None, weights=weights, sampling_weights=sampling_weights, offset=offset, cluster=cluster
+    )
+    model, study = (
+        FineGray(of, (censored,)),
+        Study.of(source, fields, connection=connection, time_decimals=time_decimals),
+    )
+    with study.open() as cohort:
+        model.add_outcome(cohort, cause)
+        study = replace(study, fields=tuple(cohort.fields.values()))
+    return as_result(FineGrayFit, fit(model, study, [formula], conf_level))
 
-    def _notes(self) -> list[str]:
-        notes = [f"{count_of(self.n_competing, 'competing event')}. Log pseudo-likelihood = {self.loglik:.4f}"]
-        _, statistic, df, p_value = self.tests(method="wald").table.row(0)
-        return notes + ([] if statistic is None else [format_test("Wald", statistic, df, p_value)]) + self._problems()
+
+def _incidence(
+    block: Block, predictor: Predictor, times: Floats, conf_type: str, conf_level: float
+) -> dict[str, Floats]:
+    """The limits are those of 1 - F, which the model makes a power of its baseline."""
+    hazard, error = predictor.with_errors(block, times)
+    spared = survival_estimates(hazard, error, conf_type, conf_level)
+    limits = {"lower": 1 - spared["upper"], "upper": 1 - spared["lower"]}
+    return {"incidence": -np.expm1(-hazard), "std_err": spared["std_err"], **limits}

@@ -16,23 +16,23 @@ from typing import Self
 
 import numpy as np
 
-from survsql.arrays import Floats, Ints
-from survsql.engine.bands import frequency
+from survsql.arrays import Floats
 from survsql.engine.blocks import Block
-from survsql.engine.parallel import ordered_map, total
-from survsql.models.cox.likelihood import Predictor
-from survsql.models.fine_gray.censoring import CENSORED, FAILED, before, up_to
-from survsql.models.fine_gray.likelihood import BandHazard, Exposure, Moments, Risks, kept_sums
-from survsql.numerics.sums import cross_product
+from survsql.engine.parallel import total
+from survsql.engine.row_values import RowValues
+from survsql.fitting.sandwich import score_squares
+from survsql.models.cox.hazards import LogRisk
+from survsql.models.fine_gray.censoring import CENSORED, FAILED, up_to
+from survsql.models.fine_gray.risks import BandHazard, Moments, Risks, WeightedExposure, kept_sums
 
 
 @dataclass(frozen=True)
 class RowInfluence:
     """The influence of one band's rows, before weighting. There are q columns: the covariates, then the times."""
 
-    predictor: Predictor
-    hazard: Exposure
-    mean_hazard: Exposure
+    predictor: LogRisk
+    hazard: WeightedExposure
+    mean_hazard: WeightedExposure
     mean: Floats  # (T, q) at the times of failure
     censoring: Floats  # (C, q) q / n at the times of censoring
     censoring_hazard: Floats  # (C + 1, q) that times the hazard of censoring, summed up to each place
@@ -64,35 +64,24 @@ class Influence:
         totals = self._timeline.totals(self._step_totals, (2, 1 + width))
         self._hazard_totals, self._mean_totals = totals[:, :, 0], totals[:, :, 1:]
 
-    def squares(self, *, clustered: bool) -> Floats:
-        """The sum of L L' (q, q), where L is the influence of a cluster or, without clusters, of a subject."""
-        timeline, shape = self._timeline, self._mean_totals.shape[2:]
-        if clustered:  # clusters are gathered from the last band back, so the earlier bands' totals take a pass
-            starts = before(timeline.totals(lambda index: self._band(index).censoring_hazard[-1].copy(), shape))
-            return timeline.risk_sets.sum_by_key(
-                self._risks.predictor.alone,
-                lambda sums: partial(_by_cluster, rows=self._band(sums.index).after(starts[sums.index])),
-                _squares,
-            )
+    def values(self) -> RowValues[Floats]:
+        """Each row's influence (n, q), before weighting."""
 
-        def in_order() -> Iterator[tuple[int, RowInfluence]]:
-            so_far = np.zeros(shape)
-            for index, own in enumerate(timeline.each(self._band)):
+        def in_order() -> Iterator[RowInfluence]:
+            so_far = np.zeros(self._mean_totals.shape[2:])
+            for own in self._timeline.each(self._band):
                 rows = own.after(so_far)
                 so_far = rows.censoring_hazard[-1]
-                yield index, rows
+                yield rows
 
-        def visit(band: tuple[int, RowInfluence]) -> Floats:
-            return timeline.sum(band[0], partial(_subject_squares, rows=band[1]))
-
-        return total(ordered_map(visit, in_order(), timeline.risk_sets.budget.threads))
+        return self._timeline.row_values(in_order)
 
     def _band(self, index: int) -> RowInfluence:
         """The tables for one band's rows, but for the hazard of censoring in earlier bands."""
         predictor, hazard = self._risks.predictor, self._risks.hazard(index)
         mean = self._mean(hazard)
-        exposure = Exposure.of(hazard, hazard.step, self._hazard_totals, index)
-        mean_exposure = Exposure.of(hazard, mean * hazard.step[:, None], self._mean_totals, index)
+        exposure = WeightedExposure.of(hazard, hazard.step, self._hazard_totals, index)
+        mean_exposure = WeightedExposure.of(hazard, mean * hazard.step[:, None], self._mean_totals, index)
         n_censor, n_risk, place = (self._timeline.column(index, name) for name in ("n_censor", "n_risk", "n_earlier"))
         risk, x = self._timeline.sum(index, partial(_kept_sums, predictor=predictor, size=len(n_censor) + 1))
         earlier = self._risks.kept_earlier[index]
@@ -113,28 +102,21 @@ class Influence:
         return np.column_stack([hazard.totals(hazard.step), hazard.totals(self._mean(hazard) * hazard.step[:, None])])
 
 
-def baseline_at(risks: Risks, times: Floats) -> tuple[Floats, Floats]:
-    """The baseline hazard up to each time (m,), and the integral of the risk set's mean against it (m, p)."""
+def joint_covariance(risks: Risks, mean: Floats, bread: Floats, times: Floats, *, clustered: bool) -> Floats:
+    """The covariance of the baseline hazard at each time, for a row at `mean`, and then of the coefficients.
 
-    def visit(index: int) -> tuple[Floats, Floats]:
+    A subject's influence on the coefficients is V U, with U that on the score and V the `bread`. On the hazard it is W,
+    at fixed coefficients, less A' V U, where A is the integral of the risk set's mean of x against the hazard.
+    """
+
+    def visit(index: int) -> Floats:
         hazard = risks.hazard(index)
-        place = np.searchsorted(hazard.time, times, side="right")
-        return up_to(hazard.step)[place], up_to(hazard.mean * hazard.step[:, None])[place]
+        return up_to((hazard.mean - mean) * hazard.step[:, None])[np.searchsorted(hazard.time, times, side="right")]
 
-    return total(risks.timeline.each(visit))
+    k, moments = len(times), total(risks.timeline.each(visit))
+    matrix = np.block([[-moments @ bread, np.eye(k)], [bread, np.zeros((len(bread), k))]])
+    return np.asarray(matrix @ score_squares(Influence(risks, times).values(), clustered=clustered) @ matrix.T)
 
 
-def _kept_sums(block: Block, predictor: Predictor, size: int) -> Moments:
+def _kept_sums(block: Block, predictor: LogRisk, size: int) -> Moments:
     return kept_sums(block, block["weight"] * np.exp(predictor.log_risk(block)), "n_censorings", size)
-
-
-def _by_cluster(block: Block, rows: RowInfluence) -> Block:
-    return {"key": block["cluster"], "values": rows(block) * block["weight"][:, None]}
-
-
-def _subject_squares(block: Block, rows: RowInfluence) -> Floats:
-    return cross_product(rows(block), block["weight"] ** 2 / frequency(block))
-
-
-def _squares(keys: Ints, sums: Floats) -> Floats:
-    return sums.T @ sums

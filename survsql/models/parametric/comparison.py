@@ -2,32 +2,26 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import polars as pl
 from duckdb import DuckDBPyConnection
 
 from survsql.data.cohort import Study
-from survsql.data.design import Design
 from survsql.data.fields import survival_fields
 from survsql.data.formula import Formula
 from survsql.errors import DataError, FitWarning, check_fraction, warn
+from survsql.fitting.fit import fit_rows, reading
+from survsql.fitting.state import FitState
 from survsql.models.parametric.families import FAMILIES, Family, family_named
 from survsql.models.parametric.fit import ParametricFit
-from survsql.models.parametric.fitted import estimated
-from survsql.models.parametric.layout import Layout
-from survsql.models.parametric.likelihood import FullLikelihood, PreparedRows
-from survsql.models.parametric.outcomes import read_rows, with_outcomes
+from survsql.models.parametric.likelihood import with_logarithms
+from survsql.models.parametric.model import Parametric
+from survsql.models.parametric.outcomes import with_outcomes
 from survsql.numerics.inference import chi_square_p_value
+from survsql.postfit.fit import as_result
 from survsql.results import Table, nan_to_null, result
 
-# The families within which each is a special case, the one preferred for a test first.
-_WITHIN = {
-    "exponential": ("generalised-gamma", "weibull", "gamma", "gompertz", "piecewise-exponential"),
-    "weibull": ("generalised-gamma",),
-    "lognormal": ("generalised-gamma",),
-    "gamma": ("generalised-gamma",),
-}
 _SCHEMA: dict[str, Any] = {
     "distribution": pl.String,
     "n_parameters": pl.Int64,
@@ -88,29 +82,27 @@ def compare_distributions(
     check_fraction("conf_level", conf_level)
     fields = survival_fields(time, event, entry=entry, weights=weights)
     study = Study.of(source, fields, connection=connection, time_decimals=time_decimals)
-    with with_outcomes(study, upper, log_time=any(family.accelerated for family in families)).open() as cohort:
-        design = Design.read(cohort, formula, intercept="optional")
-        cohort.collapse()
-        design = design.learned(cohort)
-        rows = read_rows(cohort, [design])
-        prepared, fits = PreparedRows.of(rows), {}
-        for family in families:
-            likelihood = FullLikelihood(prepared, Layout(family, (len(design.columns),)))
-            found = estimated(rows, likelihood, intercept=design.intercept)
-            fits[family.name] = ParametricFit(conf_level=conf_level, _design=design, **found)
-    notes = _problems(fits)
+    study = with_outcomes(study, upper, log_time=any(family.accelerated for family in families))
+    with reading(Parametric(families[0]), study, [formula]) as (designs, rows):
+        rows = with_logarithms(rows)
+        states = {family.name: fit_rows(Parametric(family), designs, rows, conf_level) for family in families}
+    notes, fits = _problems(states), {name: as_result(ParametricFit, state) for name, state in states.items()}
     for note in notes:
         warn(note, FitWarning)
-    table = comparison_table({name: (_highest(fit), fit._n_parameters, fit.converged) for name, fit in fits.items()})
+    table = comparison_table(
+        {name: (_highest(s), int(s.maximum.free.sum()), s.maximum.converged) for name, s in states.items()}
+    )
     title = "Parametric families by AIC, with likelihood-ratio tests"
-    return Comparison(sql=cohort.session.sql, fits=fits, _tally=rows.tally, _table=table, _name=title, _footer=notes)
+    return Comparison(
+        sql=rows.cohort.session.sql, fits=fits, _tally=rows.tally, _table=table, _name=title, _footer=notes
+    )
 
 
 def comparison_table(fits: Mapping[str, tuple[float, int, bool]]) -> pl.DataFrame:
     """The table, from each family's highest log-likelihood (NaN if unknown), parameters and convergence."""
     rows = []
     for name, (loglik, size, converged) in fits.items():
-        wider = [w for w in _WITHIN.get(name, ()) if w in fits and fits[w][1] > size and fits[w][0] >= loglik - 1e-6]
+        wider = [w for w in FAMILIES[name].within if w in fits and fits[w][1] > size and fits[w][0] >= loglik - 1e-6]
         test: tuple[Any, ...] = (None,) * 4
         if wider:
             statistic, df = max(2 * (fits[wider[0]][0] - loglik), 0.0), fits[wider[0]][1] - size
@@ -134,16 +126,16 @@ def _families(
     ]
 
 
-def _highest(fit: ParametricFit) -> float:
+def _highest(state: FitState) -> float:
     """An infinite coefficient leaves the likelihood its bound. A shape that runs away leaves no fit to compare."""
-    infinite = fit._maximum.infinite
-    bounded = infinite.any() and (bool(fit._family.breaks) or not infinite[fit._layout.constants[1:]].any())
-    return fit.loglik if fit.converged or bounded else math.nan
+    maximum, has_periods = state.maximum, bool(cast(Parametric, state.model).family.breaks)
+    bounded = maximum.infinite.any() and (has_periods or not maximum.infinite[state.slopes.stop :].any())
+    return maximum.loglik if maximum.converged or bounded else math.nan
 
 
-def _problems(fits: Mapping[str, ParametricFit]) -> list[str]:
+def _problems(fits: Mapping[str, FitState]) -> list[str]:
     found: dict[str, list[str]] = {}
     for name, fit in fits.items():
-        for problem in fit._problems():
+        for problem in fit.problems():
             found.setdefault(problem, []).append(name)
     return [f"{', '.join(names)}: {problem}" for problem, names in found.items()]

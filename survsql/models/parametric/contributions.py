@@ -14,7 +14,7 @@ from survsql.arrays import Array, Bools, Floats
 from survsql.engine.blocks import Block
 from survsql.models.parametric import weibull
 from survsql.models.parametric.families import Family, Hazards
-from survsql.models.parametric.layout import Layout
+from survsql.models.parametric.layout import FamilyLayout
 from survsql.numerics.jets import Jet, Number, where
 from survsql.numerics.newton import Evaluation
 from survsql.numerics.sums import column_sums, cross_product
@@ -58,7 +58,7 @@ def log_likelihoods(rows: Block, family: Family, coordinates: Sequence[Jet]) -> 
     return loglik + _only(rows["upper"] > 0, log_risk(by_upper + share_within))
 
 
-def row_scores(block: Block, layout: Layout, parameters: Floats) -> Floats:
+def row_scores(block: Block, layout: FamilyLayout, parameters: Floats) -> Floats:
     """(n, size): each row's derivatives of its log-likelihood, before weighting."""
     scores = [
         layout.gradient(
@@ -70,7 +70,7 @@ def row_scores(block: Block, layout: Layout, parameters: Floats) -> Floats:
 
 
 def evaluate_block(
-    block: Block, layout: Layout, parameters: Floats, wanted: Bools, *, curved: bool = True
+    block: Block, layout: FamilyLayout, parameters: Floats, wanted: Bools, *, curved: bool = True
 ) -> Evaluation:
     """A block's log-likelihood, with its derivatives by the `wanted` parameters; the others' are zero.
 
@@ -113,3 +113,12 @@ def _total(weight: Floats, values: Number) -> float:
 
 def _only(condition: Bools, jet: Jet) -> Jet:
     return jet if condition.all() else where(condition, jet, Jet(0.0))
+
+
+def expected_events(block: Block, layout: FamilyLayout, parameters: Floats) -> Floats:
+    """Each row's cumulative hazard over its time at risk."""
+    nothing = np.zeros(layout.size, bool)
+    slices = layout.slices(block, ARRAYS)
+    return np.concatenate(
+        [exposure(rows, layout.family, layout.coordinates(rows, parameters, nothing))[1].value for rows in slices]
+    )

@@ -7,8 +7,8 @@ the hazards of W and add a line to `FAMILIES`.
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import ClassVar
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, cast
 
 import numpy as np
 
@@ -49,6 +49,10 @@ class Family:
     title: str
     shapes: tuple[str, ...]
     is_bulky: bool = field(default=False, kw_only=True)  # its hazards take hundreds of working arrays
+    forms: tuple[str, ...] = field(default=("aft",), kw_only=True)  # in which it can be written, its own first
+    within: tuple[str, ...] = field(default=(), kw_only=True)  # families that contain it, the best for a test first
+    starts_from: tuple[tuple[str, float], ...] = field(default=(), kw_only=True)  # special cases, and their shapes
+    signed_shapes: int = field(default=0, kw_only=True)  # how many of the last shapes are not logarithms
 
     accelerated: ClassVar[bool] = False  # the predictor adds to log time; otherwise, to the log hazard
 
@@ -61,6 +65,14 @@ class Family:
     def latency(self) -> "Family":
         """The distribution among those who are not cured. Only a cure model has another than its own."""
         return self
+
+    def population_sql(self, survival: str, *others: str) -> str:
+        """S as SQL, from that of the `latency` and of any linear predictors before the latency's."""
+        return survival
+
+    def shape_units(self, mean_time: float) -> Floats | float:
+        """Roughly what each shape multiplies."""
+        return 1.0
 
     def typical_log_time(self, coordinates: Sequence[Floats]) -> Floats:
         """Roughly where the events are."""
@@ -76,6 +88,7 @@ class LogLinear(Family):
     """log T = eta + sigma W. `standard` gives the hazards of W, from w and the shapes; log sigma is the first shape."""
 
     standard: Callable[..., Hazards]
+    survival_sql: str | None = None  # S as SQL of {w}, if DuckDB can write it
 
     accelerated: ClassVar[bool] = True
 
@@ -139,6 +152,9 @@ def _from_nearer_tail(log_density: Jet, log_ratio: Jet, inner: Sequence[Jet]) ->
 class Gompertz(Family):
     """h = exp(eta + slope t). With a negative slope, some never have the event."""
 
+    def shape_units(self, mean_time: float) -> float:
+        return mean_time
+
     def at(self, time: Floats, log_time: Floats, coordinates: Sequence[Jet]) -> Hazards:
         eta, slope = coordinates
         growth = slope * time
@@ -165,17 +181,36 @@ class Piecewise(Family):
         return Hazards(log_hazard, None, eta.exp() * exposure)
 
 
+_WIDEST = ("generalised-gamma",)
 FAMILIES: dict[str, Family] = {
     family.name: family
     for family in (
-        LogLinear("exponential", "Exponential", (), extreme_value),
-        LogLinear("weibull", "Weibull", ("log_scale",), extreme_value),
-        LogLinear("lognormal", "Log-normal", ("log_scale",), normal),
-        LogLinear("loglogistic", "Log-logistic", ("log_scale",), logistic),
-        LogLinear("gamma", "Gamma", ("log_scale",), gamma, is_bulky=True),
-        LogLinear("generalised-gamma", "Generalised gamma", ("log_scale", "shape"), generalised_gamma, is_bulky=True),
-        Gompertz("gompertz", "Gompertz", ("slope",)),
-        Piecewise("piecewise-exponential", "Piecewise exponential", ()),
+        LogLinear(
+            "exponential",
+            "Exponential",
+            (),
+            extreme_value,
+            "exp(-exp({w}))",
+            forms=("aft", "ph"),
+            within=(*_WIDEST, "weibull", "gamma", "gompertz", "piecewise-exponential"),
+        ),
+        LogLinear(
+            "weibull", "Weibull", ("log_scale",), extreme_value, "exp(-exp({w}))", forms=("aft", "ph"), within=_WIDEST
+        ),
+        LogLinear("lognormal", "Log-normal", ("log_scale",), normal, within=_WIDEST),
+        LogLinear("loglogistic", "Log-logistic", ("log_scale",), logistic, "(1 / (1 + exp({w})))", forms=("aft", "po")),
+        LogLinear("gamma", "Gamma", ("log_scale",), gamma, is_bulky=True, within=_WIDEST),
+        LogLinear(
+            "generalised-gamma",
+            "Generalised gamma",
+            ("log_scale", "shape"),
+            generalised_gamma,
+            is_bulky=True,
+            starts_from=(("weibull", 1.0), ("lognormal", 0.0)),
+            signed_shapes=1,
+        ),
+        Gompertz("gompertz", "Gompertz", ("slope",), forms=("ph",), signed_shapes=1),
+        Piecewise("piecewise-exponential", "Piecewise exponential", (), forms=("ph",)),
     )
 }
 
@@ -191,7 +226,7 @@ def family_named(distribution: str, breaks: Sequence[float] | None = None, time_
     cuts = _read_breaks(breaks, time_decimals)
     periods = itertools.pairwise([*cuts, math.inf])
     shapes = tuple(f"period=({start:.12g}, {end:.12g}{']' if end < math.inf else ')'}" for start, end in periods)
-    return Piecewise(family.name, family.title, shapes, cuts)
+    return replace(cast(Piecewise, family), shapes=shapes, cuts=cuts)
 
 
 def _read_breaks(breaks: Sequence[float], time_decimals: int | None) -> tuple[float, ...]:

@@ -1,57 +1,105 @@
-"""The result of `parametric`."""
+"""The results of `parametric`, and what cure models share with them."""
 
-from collections.abc import Sequence
-from functools import partial
-from typing import Any, ClassVar, Self
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, cast
 
-import numpy as np
-import polars as pl
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
-from survsql.arrays import Floats
-from survsql.data.fields import Labels
-from survsql.data.quoting import literal
-from survsql.engine.blocks import Block
+from survsql.data.fields import Labels, Rows, RowValue, Times
 from survsql.errors import DataError, check_choice
-from survsql.fitting.records import Record
-from survsql.models.parametric import forms, scoring
-from survsql.models.parametric.diagnostics import ParametricDiagnostics
-from survsql.models.parametric.likelihood import CentredDerivatives, FullLikelihood
-from survsql.models.parametric.prediction import ParametricPrediction
-from survsql.models.parametric.predictor import Curves
-from survsql.models.parametric.residuals import gronnesby_borgan
-from survsql.models.parametric.validation import ParametricValidation
-from survsql.postfit.diagnostics.risk_groups import GoodnessOfFit
-from survsql.postfit.fit import Fit, Likelihood
-from survsql.postfit.inference.hypotheses import Hypothesis
-from survsql.postfit.prediction.scoring_sql import linear_sql
+from survsql.fitting.predictor import Request
+from survsql.fitting.state import FitState
+from survsql.models.parametric.forms import TITLES, check_form, reexpressed
+from survsql.models.parametric.model import Parametric
+from survsql.models.parametric.predictor import FamilyCurves
+from survsql.numerics.inference import critical_value
+from survsql.postfit.fit import Fit, method
+from survsql.postfit.prediction.curves import predictor_of
+from survsql.postfit.prediction.new_rows import map_new_rows, prediction_times
 from survsql.results import Table, result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+PLOTS = ("forest", "survival", "hazard", "cox-snell")
+
+
+def hazard(
+    state: FitState,
+    newdata: Rows = None,
+    *,
+    times: Times,
+    after: RowValue = None,
+    keys: Labels = None,
+    connection: DuckDBPyConnection | None = None,
+) -> DuckDBPyRelation:
+    """`time, hazard, std_err, lower, upper` for each row at each time.
+
+    At time 0 the hazard of a model for log time, other than the exponential, is NULL.
+
+    Parameters
+    ----------
+    newdata, times, after, keys, connection
+        As for `survival`.
+
+    Examples
+    --------
+    >>> fit = ss.parametric(trial, "weeks", "relapsed", "arm", distribution="exponential")
+    >>> round(fit.hazard({"arm": "placebo"}, times=10).pl()["hazard"][0], 4)
+    0.1154
+    """
+    asked, curves = prediction_times(state, times), cast(FamilyCurves, predictor_of(state, Request()))
+    function = partial(curves.hazard, times=asked, z=critical_value(state.conf_level))
+    return map_new_rows(state, newdata, function, points=("time", asked), after=after, keys=keys, connection=connection)
 
 
 @result
-class FullFit(ParametricPrediction, ParametricValidation, ParametricDiagnostics):
-    """What parametric and cure models share."""
+class FullFit(Fit):
+    """A fit with a full likelihood. `loglik` is for the times themselves and not their logarithms, as in R."""
+
+    hazard = method(hazard)
 
     @property
-    def _coefficients(self) -> pl.DataFrame:
-        return forms.without_false_ratios(super()._coefficients, self._RATIO, self._family)
+    def distribution(self) -> str:
+        """The name of the family of distributions."""
+        return cast(Parametric, self._state.model).family.name
 
-    def _refitted(
-        self, likelihood: Likelihood, hypothesis: Hypothesis, methods: set[str], against: Fit | None
-    ) -> dict[str, float]:
-        intercepts = [intercept for intercept, _, _ in self._layout.predictors]
-        if isinstance(likelihood, FullLikelihood) and hypothesis.kept is not None and hypothesis.kept[intercepts].all():
-            likelihood = CentredDerivatives(likelihood)
-        return super()._refitted(likelihood, hypothesis, methods, against)
+    @cached_property
+    def null_loglik(self) -> float | None:
+        """The log-likelihood with an intercept and no covariates. It takes another fit, so it needs the rows."""
+        with self._state.problem(sampled=True) as problem:
+            found = problem.maximise(None, ~problem.layout.is_slope)
+        return found.loglik if found.is_settled else None
 
-    def _heading(self) -> list[str]:
-        title, *counts = super()._heading()
-        robust = "" if self._robust is None else ", robust variance"
-        return [f"{title}{robust}, {100 * self.conf_level:g}% limits", *counts]
+    def plot(self, ax: "Axes | None" = None, *, kind: str | None = None, group_by: Labels = None) -> "Axes":
+        """Draw the ratios with their limits, as for any fit, or the fit beside the data.
 
-    def _notes(self) -> list[str]:
-        aic = "" if self.aic is None else f", AIC = {self.aic:.4f}"
-        return [f"Log-likelihood = {self.loglik:.4f}{aic}", *self._problems()]
+        Parameters
+        ----------
+        kind
+            "forest": the ratios. "survival": the rows' average fitted curve over their Kaplan-Meier curve. "hazard":
+            that curve's hazard, with the observed rates. "cox-snell": the cumulative hazard of those residuals, which
+            should follow the diagonal. By default "forest", or "survival" with `group_by` or without covariates.
+        group_by
+            Groups to draw apart. They need not be in the model.
+
+        Examples
+        --------
+        >>> ss.parametric(trial, "weeks", "relapsed", "arm").plot(group_by="arm").get_xlabel()
+        'weeks'
+        """
+        if kind is None:
+            kind = "forest" if group_by is None and self.terms else "survival"
+        check_choice("kind", kind, PLOTS)
+        if kind == "forest":
+            if group_by is not None:
+                raise DataError("A forest plot has no groups. Leave out group_by.")
+            return Fit.plot(self, ax)
+        if kind == "cox-snell":
+            self._state.require("hazard_residuals", "A Cox-Snell plot")
+        from survsql.plots.parametric import plot_overlay
+
+        return plot_overlay(self._state, kind, group_by, ax)
 
 
 @result
@@ -70,15 +118,7 @@ class Coefficients(Table):
 
 @result
 class ParametricFit(FullFit):
-    """A fitted parametric model.
-
-    Attributes
-    ----------
-    loglik
-        The log-likelihood at the estimates, for the times themselves and not their logarithms, as in R.
-    """
-
-    _KIND: ClassVar[str] = "parametric"
+    """A fitted parametric model."""
 
     def coefficients(self, form: str | None = None) -> Coefficients:
         """The coefficients in a form that the family has, with standard errors by the delta method.
@@ -95,128 +135,16 @@ class ParametricFit(FullFit):
         >>> round(fit.coefficients("ph").table["hazard_ratio"][1], 3)
         5.646
         """
-        own = forms.own_form(self._family)
+        family = cast(Parametric, self._state.model).family
+        own = family.forms[0]
         form = own if form is None else form
-        forms.check_form(form, self._family)
+        check_form(form, family)
         return Coefficients(
             sql=self.sql,
             loglik=self.loglik,
             converged=self.converged,
             _tally=self._tally,
-            _table=self.table if form == own else forms.reexpressed(self, self._family, form),
-            _name=self._heading()[0].replace(forms.TITLES[own], forms.TITLES[form]),
+            _table=self.table if form == own else reexpressed(self._state, family, form),
+            _name=self._heading()[0].replace(TITLES[own], TITLES[form]),
             _footer=self._notes(),
         )
-
-    def predict(
-        self,
-        newdata: Any = None,
-        kind: str = "linear",
-        *,
-        reference: str = "zero",
-        keys: Labels = None,
-        connection: DuckDBPyConnection | None = None,
-    ) -> DuckDBPyRelation:
-        """One number for each row. `newdata`, `keys` and `connection` are as for `survival`.
-
-        Parameters
-        ----------
-        kind
-            "linear" gives `linear_predictor`, with the intercept and any offset. "risk" gives `risk`, the hazard
-            ratio to a row with every covariate at zero, for families with proportional hazards.
-        reference
-            With "mean", either is relative to a row at the covariates' means.
-
-        Examples
-        --------
-        >>> fit = ss.parametric(trial, "weeks", "relapsed", "arm")
-        >>> round(fit.predict({"arm": "6-MP"}).pl()["linear_predictor"][0], 3)
-        3.516
-        """
-        check_choice("kind", kind, ("linear", "risk"))
-        origin, factor = self._origin_and_factor(kind, reference)
-        function = partial(_score, curves=self._curves, kind=kind, origin=origin, factor=factor)
-        return self._predicted(newdata, function, keys, connection)
-
-    def to_sql(self, kind: str = "linear", time: float | None = None, *, reference: str = "zero") -> str:
-        """A SQL expression over the source's columns, for any DuckDB.
-
-        Parameters
-        ----------
-        kind
-            "linear" or "risk", with `reference` as for `predict`; "survival" at `time`; or, in a model
-            for log time, "median".
-
-        Examples
-        --------
-        >>> median = ss.parametric(trial, "weeks", "relapsed", "arm").to_sql("median")
-        >>> round(ss.connect().sql(f"SELECT {median} FROM (SELECT 'placebo' AS arm)").fetchall()[0][0], 2)
-        7.24
-        """
-        check_choice("kind", kind, ("linear", "risk", "survival", "median"))
-        self._warn_unsettled()
-        time, estimate, end = scoring.checked_time(kind, time), self._maximum.estimate, 1 + len(self._means)
-        eta = linear_sql(self, self._design, estimate[1:end], constant=estimate[0])
-        origin, factor = self._origin_and_factor(kind, reference)
-        if kind == "linear":
-            return f"(({eta}) - {literal(origin)})" if origin else eta
-        if kind == "risk":
-            return f"exp({literal(factor)} * (({eta}) - {literal(origin)}))"
-        if kind == "median":
-            if not self._family.accelerated:
-                raise DataError(f"The median of the {self.distribution} model is not written as SQL. Use quantiles.")
-            return scoring.median_sql(self._family, estimate[end:], eta)
-        return scoring.survival_sql(self._family, estimate[end:], eta, time)
-
-    def goodness_of_fit(
-        self, groups: int = 10, *, breaks: Sequence[float] | None = None, method: str = "score"
-    ) -> GoodnessOfFit:
-        """Compare observed with expected events in groups of the risk score: the Grønnesby-Borgan test.
-
-        The arguments are as for `cox`. The score is x'b with any offset, or in a model for log time minus that.
-
-        Examples
-        --------
-        >>> ss.parametric(trial, "weeks", "relapsed", "arm").goodness_of_fit().table["observed"].to_list()
-        [9.0, 21.0]
-        """
-        check_choice("method", method, ("score", "likelihood-ratio"))
-        self._check_exact_times("goodness_of_fit")
-        self._check_estimates("goodness_of_fit")
-        if self._robust is not None:
-            raise DataError("goodness_of_fit needs independent rows, with no cluster or sampling_weights.")
-        with self._rows() as rows:
-            return gronnesby_borgan(rows, self._layout, self._maximum, groups, breaks, method)
-
-    def _origin_and_factor(self, kind: str, reference: str) -> tuple[float, float]:
-        """What to subtract from the linear predictor, and for "risk" what then makes it a log hazard ratio."""
-        check_choice("reference", reference, ("zero", "mean"))
-        estimate, at_means = self._maximum.estimate, self._curves.estimate[0] + self._mean_offset
-        if kind != "risk":
-            return at_means if reference == "mean" else 0.0, 1.0
-        forms.check_form("ph", self._family)
-        scale = np.exp(estimate[-1]) if self.distribution == "weibull" else 1.0
-        if reference == "zero" and abs(at_means - estimate[0]) / scale > 500:
-            raise DataError("A row with every covariate at zero is too extreme to compare with. Use reference='mean'.")
-        return at_means if reference == "mean" else estimate[0], -1 / scale if self._family.accelerated else 1.0
-
-    @property
-    def _RATIO(self) -> str:  # type: ignore[override]
-        return forms.FORMS[forms.own_form(self._family)][0]
-
-    @property
-    def _names(self) -> list[str]:
-        return ["Intercept", *self._design.names, *self._family.shapes]
-
-    def _title(self) -> str:
-        return f"{self._family.title} model ({forms.TITLES[forms.own_form(self._family)]})"
-
-    @classmethod
-    def _restored(cls, state: Record, common: dict[str, Any]) -> Self:
-        width, size = len(common["_design"].columns), len(common["_maximum"].estimate)
-        return cls(**common, **cls._restored_fields(state, width, size))
-
-
-def _score(block: Block, curves: Curves, kind: str, origin: float, factor: float) -> dict[str, Floats]:
-    score = (curves.coordinates(block)[0] - origin) * factor
-    return {"risk": np.exp(score)} if kind == "risk" else {"linear_predictor": score}

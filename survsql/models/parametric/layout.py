@@ -1,33 +1,31 @@
-"""Where a model's parameters are, and how they make a row's coordinates."""
+"""How a family's parameters make a row's coordinates."""
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from survsql.arrays import Bools, Floats
 from survsql.engine.blocks import Block
+from survsql.fitting.layout import Layout
 from survsql.models.parametric.families import Family
 from survsql.numerics.jets import Jet
 from survsql.numerics.sums import times_vector
 
 
 @dataclass(frozen=True)
-class Layout:
-    """The parameters are each linear predictor's intercept and slopes, then the family's shapes.
+class FamilyLayout(Layout):
+    """The parameters of a family: each linear predictor's intercept and slopes, then its shapes."""
 
-    `widths` says how many of the columns of x each predictor has. An offset belongs to the first.
-    """
+    family: Family = field(kw_only=True)
 
-    family: Family
-    widths: tuple[int, ...]
-
-    @property
-    def size(self) -> int:
-        """The number of parameters."""
-        return len(self.widths) + sum(self.widths) + len(self.family.shapes)
+    @classmethod
+    def of(cls, family: Family, widths: tuple[int, ...]) -> Self:
+        """The layout for linear predictors with so many columns."""
+        return cls(widths, 1, len(family.shapes), family=family)
 
     @cached_property
     def constants(self) -> list[int]:
@@ -38,10 +36,7 @@ class Layout:
     @cached_property
     def predictors(self) -> list[tuple[int, slice, slice]]:
         """For each linear predictor: its intercept, its slopes, and its columns of x."""
-        return [
-            (place, slice(place + 1, place + 1 + width), slice(place - k, place - k + width))
-            for k, (place, width) in enumerate(zip(self.constants, self.widths, strict=False))
-        ]
+        return [(intercepts.start, slopes, columns) for intercepts, slopes, columns in self.parts]
 
     def coordinates(
         self, rows: Block, parameters: Floats, wanted: Bools | None = None, *, curved: bool = True
@@ -66,14 +61,6 @@ class Layout:
         for intercept, slopes, columns in self.predictors:
             gradient[:, slopes] = gradient[:, intercept, None] * x[:, columns]
         return gradient
-
-    def centring(self, centre: Floats, moved: Bools | None = None) -> Floats:
-        """The matrix that takes parameters for x to those for x - centre. Only `moved` intercepts change."""
-        matrix = np.eye(self.size)
-        for intercept, slopes, columns in self.predictors:
-            if moved is None or moved[intercept]:
-                matrix[intercept, slopes] = centre[columns]
-        return matrix
 
     def slices(self, rows: Block, names: tuple[str, ...], per_row: int = 1) -> Iterator[Block]:
         """These arrays, where there, in slices short enough for a jet's many arrays to take little memory.

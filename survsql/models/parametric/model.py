@@ -1,80 +1,115 @@
-"""`parametric`: from arguments to a fitted model."""
+"""A model with a parametric distribution of the time to the event."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self, cast
 
-from duckdb import DuckDBPyConnection
+import numpy as np
 
-from survsql.data.cohort import Study
-from survsql.data.design import Design
-from survsql.data.fields import Labels, survival_fields
-from survsql.data.formula import Formula
-from survsql.errors import check_fraction
-from survsql.models.parametric.families import family_named
-from survsql.models.parametric.fit import ParametricFit
-from survsql.models.parametric.fitted import estimated
-from survsql.models.parametric.layout import Layout
-from survsql.models.parametric.likelihood import FullLikelihood, PreparedRows
-from survsql.models.parametric.outcomes import read_rows, with_outcomes
+from survsql.arrays import Bools, Floats
+from survsql.data.cohort import Cohort
+from survsql.data.design import Design, Intercept
+from survsql.data.model_rows import ModelRows
+from survsql.data.rules import Tally
+from survsql.errors import DataError
+from survsql.fitting.layout import Layout
+from survsql.fitting.model import Model
+from survsql.fitting.predictor import Linear, Request, RowSql
+from survsql.fitting.problem import Problem
+from survsql.fitting.records import Record
+from survsql.fitting.state import FitState
+from survsql.models.parametric.families import FAMILIES, Family, Piecewise, family_named
+from survsql.models.parametric.forms import RATIOS, TITLES, as_log_hazards, check_form
+from survsql.models.parametric.layout import FamilyLayout
+from survsql.models.parametric.likelihood import FullLikelihood, with_logarithms
+from survsql.models.parametric.predictor import FamilyCurves
+from survsql.models.parametric.scoring import median_sql
+from survsql.numerics.newton import Maximum
 
 
-def parametric(
-    source: Any,
-    time: str,
-    event: str | None = None,
-    formula: Formula = None,
-    *,
-    distribution: str = "weibull",
-    breaks: Sequence[float] | None = None,
-    upper: str | None = None,
-    entry: str | None = None,
-    cluster: Labels = None,
-    offset: str | None = None,
-    weights: str | None = None,
-    sampling_weights: str | None = None,
-    conf_level: float = 0.95,
-    time_decimals: int | None = 9,
-    connection: DuckDBPyConnection | None = None,
-) -> ParametricFit:
-    """Fit a parametric model by maximum likelihood.
+@dataclass(frozen=True)
+class Parametric(Model):
+    """One family of distributions, whose linear predictor adds to log time or to the log hazard."""
 
-    Parameters
-    ----------
-    source, time, event, entry, weights, time_decimals, connection
-        As for `kaplan_meier`.
-    formula, cluster, sampling_weights, conf_level
-        As for `cox`. The formula may be left out. With ``- 1`` in it, the model has no intercept.
-    distribution
-        A model for log time, with time ratios: "exponential", "weibull", "lognormal", "loglogistic", "gamma" or
-        "generalised-gamma". Or one for the log hazard, with hazard ratios: "gompertz" or "piecewise-exponential".
-    breaks
-        The times at which the piecewise exponential's hazard changes. A period includes its end.
-    upper
-        In place of `event`: the event came after `time`, and by `upper`. Where the two are equal it was seen exactly.
-        A `time` of 0 or NULL is left-censored, and an `upper` that is NULL or infinite is right-censored.
-    offset
-        A known part of the linear predictor: of log time, or of the log hazard.
+    kind = "parametric"
+    name = "Parametric"
+    intercept: ClassVar[Intercept] = "optional"
+    sql_kinds = ("survival", "median")
+    more_residuals = ()
 
-    Examples
-    --------
-    >>> fit = ss.parametric(trial, "weeks", "relapsed", "arm")
-    >>> fit.table.select("term", pl.col("coef").round(3)).rows()
-    [('Intercept', 3.516), ('arm=placebo', -1.267), ('log_scale', -0.312)]
-    """
-    family = family_named(distribution, breaks, time_decimals)
-    check_fraction("conf_level", conf_level)
-    fields = survival_fields(
-        time, event, entry=entry, weights=weights, sampling_weights=sampling_weights, offset=offset, cluster=cluster
-    )
-    study = Study.of(source, fields, connection=connection, time_decimals=time_decimals)
-    with with_outcomes(study, upper, log_time=family.accelerated).open() as cohort:
-        design = Design.read(cohort, formula, intercept="optional")
-        cohort.collapse()
-        design = design.learned(cohort)
-        rows = read_rows(cohort, [design])
-        likelihood = FullLikelihood(PreparedRows.of(rows), Layout(family, (len(design.columns),)))
-        fit = ParametricFit(
-            conf_level=conf_level, _design=design, **estimated(rows, likelihood, intercept=design.intercept)
-        )
-    fit._warn()
-    return fit
+    family: Family
+
+    def layout(self, widths: tuple[int, ...]) -> FamilyLayout:
+        return FamilyLayout.of(self.family, widths)
+
+    def names(self, designs: tuple[Design, ...]) -> list[str]:
+        return ["Intercept", *designs[0].names, *self.family.shapes]
+
+    def arrays(self, cohort: Cohort) -> dict[str, str]:
+        """No event is seen before entry, so an interval that is open below starts there."""
+        return {"lower": "greatest(lower, entry, 0)"} if cohort.has("lower") else {}
+
+    def likelihood(self, rows: ModelRows, layout: Layout) -> FullLikelihood:
+        return FullLikelihood(with_logarithms(rows), self.layout(layout.widths))
+
+    def tally(self, problem: Problem) -> Tally:
+        cast(FullLikelihood, problem.likelihood).check_periods()
+        return problem.rows.tally
+
+    def running_away(self, maximum: Maximum, layout: Layout) -> Bools:
+        infinite = maximum.infinite.copy()
+        if self.family.latency.starts_from and infinite[-1]:
+            infinite[-2] = maximum.free[-2]  # the generalised gamma's sigma goes to 0 as its shape grows
+        return infinite
+
+    def unsupported(self, state: FitState | None = None) -> Mapping[str, str]:
+        if state is None or not state.has("lower"):
+            return {}
+        reason = "It needs exact or right-censored times, and this model was fitted with upper."
+        return dict.fromkeys(("hazard_residuals", "own_outcomes"), reason)
+
+    def predictor(self, state: FitState, request: Request) -> FamilyCurves:
+        return FamilyCurves.of(state, self.family)
+
+    def linear(self, state: FitState, kind: str, reference: str) -> Linear:
+        if kind != "risk" or not self.family.accelerated:
+            return super().linear(state, kind, reference)
+        check_form("ph", self.family)
+        _, jacobian = as_log_hazards(state.maximum.estimate, self.family)
+        return self.relative(state, reference, kind, jacobian[state.layout.is_slope], jacobian[0, 0])
+
+    def risk_score(self, state: FitState) -> Linear:
+        jacobian = np.eye(state.layout.size)[state.layout.is_slope]
+        return self.relative(state, "zero", "linear", jacobian, -1.0 if self.family.accelerated else 1.0)
+
+    def other_sql(self, state: FitState, kind: str, sql: RowSql) -> str:
+        if not self.family.accelerated:
+            raise DataError(f"The median of the {self.family.name} model is not written as SQL. Use quantiles.")
+        return median_sql(self.family, state.maximum.estimate[state.slopes.stop :], sql.linear(state.absolute(0)))
+
+    @property
+    def ratio(self) -> str:
+        return RATIOS[self.family.forms[0]]
+
+    def without_ratios(self) -> int:
+        return self.family.latency.signed_shapes
+
+    def title(self, state: FitState) -> str:
+        robust = "" if state.robust is None else ", robust variance"
+        return f"{self.family.title} model ({TITLES[self.family.forms[0]]}){robust}"
+
+    def notes(self, state: FitState) -> list[str]:
+        aic = "" if state.aic is None else f", AIC = {state.aic:.4f}"
+        return [f"Log-likelihood = {state.maximum.loglik:.4f}{aic}"]
+
+    def remedy(self, state: FitState) -> str:
+        return "Merge sparse levels or periods, drop the term, or choose a simpler model."
+
+    def saved(self, state: FitState, times: Floats | None) -> dict[str, Any]:
+        breaks = self.family.breaks if isinstance(self.family, Piecewise) else None
+        return {"distribution": self.family.name, "breaks": breaks}
+
+    @classmethod
+    def restored(cls, record: Record, width: int, strata: tuple[str, ...]) -> tuple[Self, None]:
+        breaks = record.array("breaks", (None,)).tolist() if record.has("breaks") else None
+        return cls(family_named(record.text("distribution", FAMILIES), breaks)), None

@@ -1,15 +1,12 @@
 """The outcomes that a parametric model reads: right-censored times, or intervals that hold the event."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
-from survsql.data.cohort import Cohort, Study
-from survsql.data.design import Design
+from survsql.data.cohort import Study
 from survsql.data.fields import Field, is_text
-from survsql.data.model_rows import ModelRows, load_rows
 from survsql.data.quoting import is_nan, literal
 from survsql.data.rules import Rule
-from survsql.errors import DataError, count_of
+from survsql.errors import DataError
 
 _EVENT_AT_ZERO = (
     "This model is for the logarithm of time. If the event came before some time, give that interval with `upper`. "
@@ -47,22 +44,6 @@ def with_outcomes(study: Study, upper: str | None, *, log_time: bool) -> Study:
         problem = f"{fields['entry'].described} is after {given.described}"
         rules.append(Rule(f"lower > 0 AND {_after('entry', 'lower')}", problem, swapped, "entry"))
     return replace(study, fields=tuple(fields.values()), rules=(*study.rules, *rules))
-
-
-def outcome_arrays(cohort: Cohort) -> dict[str, str]:
-    """The further arrays that `prepared` needs. No event is seen before entry, so an open interval starts there."""
-    return {"lower": "greatest(lower, entry, 0)"} if cohort.has("lower") else {}
-
-
-def read_rows(cohort: Cohort, designs: Sequence[Design]) -> ModelRows:
-    """The rows with the designs' columns side by side."""
-    columns = [column.sql for design in designs for column in design.columns]
-    rows = load_rows(cohort, columns, extra=outcome_arrays(cohort))
-    if not rows.tally.n_events:
-        raise DataError(
-            f"There are no events in {count_of(rows.tally.n, 'row')}. Check {cohort.fields['event'].text!r}."
-        )
-    return rows
 
 
 def _after(later: str, earlier: str) -> str:

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 import polars as pl
@@ -14,10 +14,10 @@ from survsql.data.fields import Labels, label_fields
 from survsql.data.quoting import identifier
 from survsql.engine.blocks import Block, take
 from survsql.errors import DataError, quiet
-from survsql.models.parametric.fitted import FittedParametric
-from survsql.models.parametric.outcomes import read_rows
-from survsql.models.parametric.predictor import Curves
-from survsql.models.parametric.residuals import expected_events
+from survsql.fitting.predictor import Request
+from survsql.fitting.state import FitState
+from survsql.models.parametric.contributions import expected_events, prepared
+from survsql.models.parametric.predictor import FamilyCurves
 from survsql.numerics.jets import Jet
 
 MOST_ROWS = 20_000
@@ -30,20 +30,19 @@ class Overlay:
 
     rows: Block
     groups: pl.DataFrame
-    curves: Curves
+    curves: FamilyCurves
     time_label: str
     sampled: bool
     exact: bool  # whether there are no intervals
 
     @classmethod
-    def of(cls, fit: FittedParametric, group_by: Labels) -> Self:
+    def of(cls, state: FitState, group_by: Labels) -> Self:
         """Read the rows."""
-        with fit._reopen() as cohort:
-            cohort.collapse()
-            fit._check_unchanged(read_rows(cohort, fit._designs))
-        with fit._reopen() as cohort:
+        with state.rows([]):
+            pass  # it refuses a source that has changed
+        with state.reopened() as cohort:
             cohort.add(*(labels := label_fields("group", group_by)))
-            columns = [column.sql for design in fit._designs for column in design.columns]
+            columns = state.columns
             size = min(MOST_ROWS, _MOST_VALUES // max(len(columns), 1))
             arrays = {"time": "time", "event": "event = 1", "entry": "coalesce(entry, 0)"}
             arrays["weight"] = "weight * sampling_weight" if cohort.has("sampling_weight") else "weight"
@@ -64,7 +63,7 @@ class Overlay:
             numbered = frame.join(groups.with_row_index("group"), names, maintain_order="left")
             rows["group"] = numbered["group"].to_numpy()
         groups = groups.rename({item.name: item.text for item in labels})
-        return cls(rows, groups, fit._curves, label, sampled, exact)
+        return cls(rows, groups, cast(FamilyCurves, state.model.predictor(state, Request())), label, sampled, exact)
 
     @property
     def end(self) -> float:
@@ -102,7 +101,7 @@ class Overlay:
         """The rows with their Cox-Snell residuals for times."""
         centred = {**rows, "x": rows["x"] - self.curves.centre}
         with np.errstate(all="ignore"):
-            residuals = expected_events(centred, self.curves.layout, self.curves.estimate)
+            residuals = expected_events({**centred, **prepared(centred)}, self.curves.layout, self.curves.estimate)
         return {**rows, "time": np.maximum(residuals, 0), "entry": np.zeros(len(residuals))}
 
 

@@ -1,176 +1,198 @@
 """A fitted model's curves for new rows, and their limits by the delta method."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from survsql.arrays import Floats
 from survsql.engine.blocks import Block, concatenate
+from survsql.fitting.predictor import Linear, Predictor, RowSql
+from survsql.fitting.state import FitState
 from survsql.models.parametric.families import Family, Hazards
-from survsql.models.parametric.layout import Layout
-from survsql.numerics.inference import critical_value, survival_limits
+from survsql.models.parametric.inversion import log_time_at
+from survsql.models.parametric.layout import FamilyLayout
+from survsql.models.parametric.scoring import survival_sql
 from survsql.numerics.jets import Jet, where
+from survsql.numerics.sums import sum_by_index
+from survsql.numerics.tails import log_complement
+from survsql.postfit.prediction.curves import Columns, from_logarithm
 
-_LONGEST = 600.0  # the search for a quantile stays within e to this power, either way
 # The area under a curve is taken in panels of log time, which end where the cumulative hazard reaches these levels...
 _LEVELS = np.log([1e-12, 1e-8, 1e-5, 1e-3, 0.02, 0.15, 0.6, 1.5, 4, 10, 22, 45])
 _STEPS = np.array([0, 1.5, 4, 9, 18, 36])  # ...and this far before the horizon, and before the middle of the curve
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
-
-Columns = dict[str, Floats]
-
-
-def log_time_at(family: Family, coordinates: Sequence[Floats], log_cumulative: Floats) -> Floats:
-    """The log times (n,) at which log H reaches these values, or NaN: Newton's method, kept within a bracket."""
-    shape = np.broadcast_shapes(np.shape(coordinates[0]), log_cumulative.shape)
-    low, high = np.full(shape, -_LONGEST), np.full(shape, _LONGEST)
-
-    def excess(log_time: Floats) -> tuple[Floats, Floats]:
-        found = family.at(np.exp(log_time), log_time, [Jet(value) for value in coordinates])
-        reached = found.log_cumulative.value
-        return reached - log_cumulative, np.exp(log_time + found.log_hazard.value - reached)
-
-    never = ~(excess(high)[0] > 0)
-    here = np.clip(np.broadcast_to(family.typical_log_time(coordinates), shape), low, high)
-    for iteration in range(100):
-        above, slope = excess(here)
-        low, high = np.where(above < 0, here, low), np.where(above < 0, high, here)
-        newton = here - above / slope
-        trusted = (newton >= low) & (newton <= high) & np.isfinite(slope) & (iteration < 12 or iteration % 2 == 0)
-        arrived = trusted & (np.abs(above) < 1e-6) & (np.abs(newton - here) < 1e-13)
-        done = never | arrived | (np.abs(above) < 1e-13) | (high - low < 1e-13)
-        if done.all():
-            break
-        here = np.where(done, here, np.where(trusted, newton, (low + high) / 2))
-    return np.where(never, np.nan, here)
+_LARGEST = 600.0  # of log H, which keeps it in range where S is 0 in any case
 
 
 @dataclass(frozen=True)
-class Curves:
-    """Pure functions from a block of new rows, and k points, to arrays (n, k).
+class Conditional(Family):
+    """A family given survival to a time, from which its own times are counted. That time is the last coordinate."""
+
+    whole: Family
+
+    @classmethod
+    def of(cls, family: Family) -> Self:
+        """The same family, given survival so far."""
+        return cls(family.name, family.title, family.shapes, family)
+
+    @property
+    def latency(self) -> Family:
+        return self.of(self.whole.latency)
+
+    def typical_log_time(self, coordinates: Sequence[Floats]) -> Floats:
+        return self.whole.typical_log_time(coordinates)
+
+    def at(self, time: Floats, log_time: Floats, coordinates: Sequence[Jet]) -> Hazards:
+        *own, start = coordinates
+        begun, end = np.broadcast_to(start.value, time.shape), time + start.value
+        late = self.whole.at(end, np.where(begun > 0, np.log(end), log_time), own)
+        early = self.whole.at(begun, np.log(np.where(begun > 0, begun, 1e-300)), own)
+        fall = early.log_cumulative - late.log_cumulative
+        share = where(fall.value < 0, log_complement(fall), Jet(-_LARGEST))  # of H that comes after the start
+        return Hazards(late.log_hazard, late.log_cumulative + where(begun > 0, share, Jet(0.0)))
+
+
+@dataclass(frozen=True)
+class FamilyCurves(Predictor):
+    """The predictor of a family. Its curves start at time 0, and go on past the end of follow-up.
 
     `estimate` and `covariance` are for covariates less `centre`.
     """
 
-    layout: Layout
+    has_steps = False
+
+    layout: FamilyLayout
     estimate: Floats
     covariance: Floats
     centre: Floats
-    conf_level: float
+    linear: tuple[Linear, ...]  # each formula's predictor
+
+    @classmethod
+    def of(cls, state: FitState, family: Family) -> Self:
+        """The curves of a fit. A search that found no finite maximum gives them no limits."""
+        layout, usable = FamilyLayout.of(family, state.layout.widths), state.model.is_usable(state)
+        linear = tuple(map(state.absolute, range(len(layout.widths))))
+        return cls(
+            layout, state.estimate_at_means, state.variance_at_means * (1 if usable else np.nan), state.means, linear
+        )
 
     def coordinates(self, block: Block) -> list[Floats]:
         """The values of the rows' coordinates."""
         rows = {**block, "x": block["x"] - self.centre}
         return [jet.value for jet in self.layout.coordinates(rows, self.estimate)]
 
-    def survival(self, block: Block, times: Floats, conf_type: str) -> Columns:
-        """S, its standard error, and limits."""
+    def cumulative_hazard(self, block: Block, times: Floats, *, carried_on: bool = False) -> Floats:
+        def columns(rows: Block, family: Family, coordinates: list[Jet]) -> Columns:
+            cumulative = _at(family, rows["point"], [Jet(jet.value) for jet in coordinates]).cumulative
+            return {"hazard": np.where(rows["point"] > 0, cumulative.value, 0.0)}
 
-        def columns(rows: Block, coordinates: list[Jet]) -> Columns:
-            started = rows["point"] > 0
-            log_cumulative = where(started, self._at(rows["point"], coordinates).log_cumulative, Jet(-np.inf))
-            value, error = log_cumulative.value, self._std_err(log_cumulative, rows)
-            survival, width = np.exp(-np.exp(value)), critical_value(self.conf_level) * error
-            lower, upper = np.exp(-np.exp(value + width)), np.exp(-np.exp(value - width))
-            if conf_type != "log-log":
-                lower, upper = survival_limits(survival, np.exp(value) * error, conf_type, self.conf_level)
-            std_err = np.exp(value - np.exp(value)) * error
-            return {"survival": survival, "std_err": std_err, "lower": lower, "upper": upper}
+        return self._crossed(block, times, columns)["hazard"]
 
-        return self._crossed(block, times, columns)
+    def with_errors(self, block: Block, times: Floats) -> tuple[Floats, Floats]:
+        def columns(rows: Block, family: Family, coordinates: list[Jet]) -> Columns:
+            found = _log_cumulative(rows, family, coordinates)
+            return {"hazard": np.exp(np.minimum(found.value, _LARGEST)), "error": self._std_err(found, rows)}
 
-    def survival_alone(self, block: Block, times: Floats) -> Floats:
-        """S with no limits, which costs much less."""
+        found = self._crossed(block, times, columns)
+        return found["hazard"], found["error"]
 
-        def columns(rows: Block, coordinates: list[Jet]) -> Columns:
-            cumulative = self._at(rows["point"], [Jet(jet.value) for jet in coordinates]).cumulative
-            return {"survival": np.where(rows["point"] > 0, np.exp(-cumulative.value), 1.0)}
+    def influence(self, block: Block, times: Floats, weights: Floats) -> Floats:
+        """The weighted sum of the gradients of log H (k, size)."""
+        sums = np.zeros((len(times), self.layout.size))
+        for rows, family, coordinates in self._pairs(block, times):
+            gradient = self.layout.gradient(_log_cumulative(rows, family, coordinates), rows["x"])
+            weight = weights[rows["row"], rows["place"]]
+            sums += sum_by_index(rows["place"], len(times), weight, np.where(weight[:, None] > 0, gradient, 0.0))
+        return sums
 
-        return self._crossed(block, times, columns)["survival"]
+    def variance(self, influence: Floats, times: Floats) -> Floats:
+        return np.asarray(np.maximum(np.einsum("ij,ij->i", influence @ self.covariance, influence), 0))
 
-    def hazard(self, block: Block, times: Floats) -> Columns:
+    def survival_sql(self, time: float, sql: RowSql) -> str:
+        *others, eta = map(sql.linear, self.linear)
+        shapes = self.estimate[self.layout.size - self.layout.n_shapes :]
+        return self.layout.family.population_sql(survival_sql(self.layout.family.latency, shapes, eta, time), *others)
+
+    def hazard(self, block: Block, times: Floats, z: float) -> Columns:
         """h, its standard error, and limits from the log scale."""
 
-        def columns(rows: Block, coordinates: list[Jet]) -> Columns:
-            log_hazard = self._at(rows["point"], coordinates).log_hazard
+        def columns(rows: Block, family: Family, coordinates: list[Jet]) -> Columns:
+            log_hazard = _at(family, rows["point"], coordinates).log_hazard
             if self.layout.family.latency.accelerated and self.layout.family.shapes:
-                log_hazard = where(rows["point"] > 0, log_hazard, Jet(np.nan))
-            return self._from_logarithm("hazard", log_hazard.value, self._std_err(log_hazard, rows))
+                log_hazard = where(rows["point"] + rows.get("after", 0) > 0, log_hazard, Jet(np.nan))
+            return from_logarithm("hazard", log_hazard.value, self._std_err(log_hazard, rows), z)
 
         return self._crossed(block, times, columns)
 
-    def quantiles(self, block: Block, probs: Floats) -> Columns:
-        """The times by which these shares have failed, with limits from the log scale."""
+    def quantiles(self, block: Block, probs: Floats, z: float, conf_type: str) -> Columns:
+        """The limits are from the scale of log time."""
 
-        def columns(rows: Block, coordinates: list[Jet]) -> Columns:
+        def columns(rows: Block, family: Family, coordinates: list[Jet]) -> Columns:
             levels = np.log(-np.log1p(-rows["point"]))
-            log_time = log_time_at(self.layout.family, [jet.value for jet in coordinates], levels)
-            found = self._at(np.exp(log_time), coordinates)
+            log_time = log_time_at(family, [jet.value for jet in coordinates], levels)
+            found = _at(family, np.exp(log_time), coordinates)
             # As the parameters move, log H must stay where it is: log time makes up for it, at the rate t h / H.
             slope = np.exp(log_time + found.log_hazard.value - levels)
-            limits = self._from_logarithm("time", log_time, self._std_err(found.log_cumulative, rows) / slope)
+            limits = from_logarithm("time", log_time, self._std_err(found.log_cumulative, rows) / slope, z)
             return {name: limits[name] for name in ("time", "lower", "upper")}
 
         return self._crossed(block, probs, columns)
 
-    def restricted_mean(self, block: Block, taus: Floats) -> Columns:
-        """The area under S, its standard error, and limits."""
-
-        def columns(rows: Block, coordinates: list[Jet]) -> Columns:
+    def areas(self, block: Block, taus: Floats) -> tuple[Floats, Floats]:
+        def columns(rows: Block, family: Family, coordinates: list[Jet]) -> Columns:
             tau = rows["point"]
-            log_time, weights = self._panels(np.log(np.where(tau > 0, tau, 1.0)), [jet.value for jet in coordinates])
+            log_time, weights = self._panels(rows, family, [jet.value for jet in coordinates])
             spread = [Jet(_repeated(jet.value, weights.shape[1]), jet.first) for jet in coordinates]
-            log_cumulative = self._at(np.exp(log_time).ravel(), spread).log_cumulative
+            log_cumulative = _at(family, np.exp(log_time).ravel(), spread).log_cumulative
             cumulative = np.exp(np.minimum(log_cumulative.value, 7.0))
             density = np.exp(log_time.ravel() - cumulative) * (weights * (tau > 0)[:, None]).ravel()
             integrand = Jet(density, {k: -density * cumulative * d for k, d in log_cumulative.first.items()})
             area = where(density != 0, integrand, Jet(0.0)).each(lambda part: part.reshape(weights.shape).sum(axis=1))
-            mean, std_err = np.minimum(area.value, tau), self._std_err(area, rows)
-            width = critical_value(self.conf_level) * std_err
-            limits = {"lower": np.maximum(mean - width, 0), "upper": np.minimum(mean + width, tau)}
-            return {"mean": mean, "std_err": std_err, **limits}
+            return {"area": area.value, "std_err": self._std_err(area, rows)}
 
-        return self._crossed(block, taus, columns, per_row=len(_NODES) * (24 + len(self.layout.family.breaks)))
-
-    def coordinate(self, block: Block, k: int) -> tuple[Floats, Floats]:
-        """The k-th linear predictor (n,), and its standard error."""
-        value = self.coordinates(block)[k]
-        return value, self._std_err(Jet.variable(value, k), {"x": block["x"] - self.centre})
+        found = self._crossed(block, taus, columns, per_row=len(_NODES) * (24 + len(self.layout.family.breaks)))
+        return found["area"], found["std_err"]
 
     def _crossed(
-        self, block: Block, points: Floats, columns: Callable[[Block, list[Jet]], Columns], per_row: int = 1
+        self, block: Block, points: Floats, columns: Callable[[Block, Family, list[Jet]], Columns], per_row: int = 1
     ) -> Columns:
-        """The columns for every row at every point, a slice at a time."""
-        n, k, parts = len(block["x"]), len(points), []
-        pairs = {"x": np.arange(n).repeat(k), "point": np.tile(points, n)}
-        for part in self.layout.slices(pairs, tuple(pairs), per_row):
-            rows = {name: block[name][part["x"]] for name in ("x", "offset") if name in block} | {
-                "point": part["point"]
-            }
-            rows["x"] = rows["x"] - self.centre
-            parts.append(columns(rows, self.layout.coordinates(rows, self.estimate)))
-        return {name: values.reshape(n, k) for name, values in concatenate(parts).items()}
+        """The columns (n, k) for every row at every point."""
+        parts = list(itertools.starmap(columns, self._pairs(block, points, per_row)))
+        return {name: values.reshape(len(block["x"]), len(points)) for name, values in concatenate(parts).items()}
 
-    def _at(self, time: Floats, coordinates: Sequence[Jet]) -> Hazards:
-        return self.layout.family.at(time, np.log(np.where(time == 0, 1e-300, time)), coordinates)
+    def _pairs(self, block: Block, points: Floats, per_row: int = 1) -> Iterator[tuple[Block, Family, list[Jet]]]:
+        """Every row at every `point`, a slice at a time, with the family and its coordinates."""
+        n, k, family = len(block["x"]), len(points), self.layout.family
+        pairs = {"x": np.arange(n).repeat(k), "place": np.tile(np.arange(k), n)}
+        for part in self.layout.slices(pairs, tuple(pairs), per_row):
+            rows = {name: block[name][part["x"]] for name in ("x", "offset", "after") if name in block}
+            rows |= {
+                "x": rows["x"] - self.centre,
+                "row": part["x"],
+                "place": part["place"],
+                "point": points[part["place"]],
+            }
+            coordinates = self.layout.coordinates(rows, self.estimate, curved=False)
+            if "after" in rows:
+                yield rows, Conditional.of(family), [*coordinates, Jet(rows["after"])]
+            else:
+                yield rows, family, coordinates
 
     def _std_err(self, jet: Jet, rows: Block) -> Floats:
         gradient = self.layout.gradient(jet, rows["x"])
         return np.asarray(np.sqrt(np.maximum(np.einsum("ij,ij->i", gradient @ self.covariance, gradient), 0)))
 
-    def _from_logarithm(self, name: str, value: Floats, error: Floats) -> Columns:
-        width, estimate = critical_value(self.conf_level) * error, np.exp(value)
-        limits = {"lower": np.exp(value - width), "upper": np.exp(value + width)}
-        return {name: estimate, "std_err": estimate * error, **limits}
-
-    def _panels(self, log_tau: Floats, coordinates: list[Floats]) -> tuple[Floats, Floats]:
+    def _panels(self, rows: Block, family: Family, coordinates: list[Floats]) -> tuple[Floats, Floats]:
         """Gauss-Legendre nodes in log time, and their weights, both (n, m)."""
-        family, n, end = self.layout.family, len(log_tau), log_tau[:, None]
+        n, end = len(rows["point"]), np.log(np.where(rows["point"] > 0, rows["point"], 1.0))[:, None]
         own = [_repeated(value, len(_LEVELS)) for value in coordinates[len(self.layout.widths) - 1 :]]
         marks = np.fmin(log_time_at(family.latency, own, np.tile(_LEVELS, n)).reshape(n, len(_LEVELS)), end)
         middle = marks[:, [np.searchsorted(_LEVELS, 0) - 1]]
-        jumps = np.minimum(np.log(np.array(family.breaks, float)), end)
+        breaks = np.array(self.layout.family.breaks, float) - np.reshape(rows.get("after", 0.0), (-1, 1))
+        jumps = np.fmin(np.log(np.where(breaks > 0, breaks, np.nan)), end)
         edges = np.sort(np.hstack([marks, end - _STEPS, middle - _STEPS[1:], jumps]), axis=1)
         half = np.diff(edges)[:, :, None] / 2
         size = (n, half.shape[1] * len(_NODES))
@@ -179,3 +201,11 @@ class Curves:
 
 def _repeated(value: Floats, count: int) -> Floats:
     return value.repeat(count) if np.ndim(value) else value
+
+
+def _at(family: Family, time: Floats, coordinates: Sequence[Jet]) -> Hazards:
+    return family.at(time, np.log(np.where(time == 0, 1e-300, time)), coordinates)
+
+
+def _log_cumulative(rows: Block, family: Family, coordinates: Sequence[Jet]) -> Jet:
+    return where(rows["point"] > 0, _at(family, rows["point"], coordinates).log_cumulative, Jet(-np.inf))

@@ -1,29 +1,19 @@
 """A parametric model's survival at one time, and its median, as SQL over the SQL of its linear predictor."""
 
 import math
+from typing import cast
 
 import numpy as np
 
 from survsql.arrays import Floats
 from survsql.data.quoting import literal
 from survsql.errors import DataError
-from survsql.models.parametric.families import Family
-from survsql.models.parametric.predictor import log_time_at
+from survsql.models.parametric.families import Family, LogLinear
+from survsql.models.parametric.inversion import log_time_at
 from survsql.numerics.jets import Jet
-from survsql.postfit.prediction.new_rows import checked_points
 
 _N_PANELS, _N_POINTS = 48, 8
 _ENDS = np.array([-37.0, 6.7])  # beyond these values of log H, S is 1 or 0 in double precision
-
-
-def checked_time(kind: str, time: float | None) -> float:
-    """The time at which survival is wanted; 0 for the kinds that take none."""
-    if (kind == "survival") != (time is not None):
-        raise DataError("Give time with kind='survival', and with no other kind.")
-    times = checked_points("time", 0.0 if time is None else time)
-    if len(times) > 1:
-        raise DataError(f"time must be one number; got {time!r}.")
-    return float(times[0])
 
 
 def survival_sql(family: Family, shapes: Floats, eta: str, time: float) -> str:
@@ -35,11 +25,8 @@ def survival_sql(family: Family, shapes: Floats, eta: str, time: float) -> str:
         return f"exp(-exp({literal(at_zero)} + ({eta})))"
     scale = math.exp(shapes[0]) if len(shapes) else 1.0
     w = f"({literal(math.log(time))} - ({eta})) / {literal(scale)}"
-    if family.name in ("exponential", "weibull"):
-        return f"exp(-exp({w}))"
-    if family.name == "loglogistic":
-        return f"(1 / (1 + exp({w})))"
-    return _tabulated(family, shapes, scale, w)
+    closed = cast(LogLinear, family).survival_sql
+    return closed.format(w=w) if closed else _tabulated(family, shapes, scale, w)
 
 
 def median_sql(family: Family, shapes: Floats, eta: str) -> str:
@@ -58,7 +45,7 @@ def _log_cumulative(family: Family, shapes: Floats, log_time: Floats) -> Floats:
 
 def _tabulated(family: Family, shapes: Floats, scale: float, w: str) -> str:
     """DuckDB has no normal or gamma integral, so log H is written out as polynomials on panels of asinh(c w)."""
-    stretch = max(1.0, abs(shapes[1]) if len(shapes) > 1 else scale if family.name == "gamma" else 0.0)
+    stretch = max(1.0, abs(shapes[1]) if len(shapes) > 1 else scale if family.is_bulky else 0.0)
     grid = np.linspace(-14, 14, 1401)
     reached = _log_cumulative(family, shapes, scale * np.sinh(grid) / stretch)
     first, last = grid[reached < _ENDS[0]].max(initial=grid[0]), grid[reached > _ENDS[1]].min(initial=grid[-1])

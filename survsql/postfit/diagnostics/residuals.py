@@ -1,164 +1,163 @@
-"""The residuals of a Cox model, row by row.
+"""The residuals of any model, row by row. They read the source again, and refuse it if it has changed.
 
 A row with a frequency weight gets the residual of each one of its subjects. Only the measures of influence are
-multiplied by sampling weights, as in R.
+multiplied by sampling weights, as in R. An aliased column has NaN for residuals.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Self
 
 import numpy as np
 from duckdb import DuckDBPyRelation
 
-from survsql.arrays import Bools, Floats
-from survsql.data.design import Design
-from survsql.data.row_values import KeyedRows
+from survsql.arrays import Floats
+from survsql.data.cohort import Cohort
+from survsql.data.fields import Labels
+from survsql.data.row_values import KeyedRows, load_keyed_rows
 from survsql.data.spark_row_values import SparkKeyedRows
 from survsql.engine.bands import frequency, real_rows
 from survsql.engine.blocks import Block
-from survsql.engine.risk_sets import Exposure, RiskSums
-from survsql.models.cox.fitted import FittedCox, partial_likelihood
-from survsql.models.cox.likelihood import Hazards, PartialLikelihood, Predictor, expected_events
-from survsql.models.cox.scores import RowScores, row_scores, schoenfeld, score_squares
+from survsql.errors import check_choice
+from survsql.fitting.model import Model
+from survsql.fitting.problem import Problem
+from survsql.fitting.state import FitState
 from survsql.postfit.diagnostics import influence
 
 FROM_HAZARD = ("martingale", "deviance", "cox-snell", "partial")
 PER_EVENT = ("schoenfeld", "scaled-schoenfeld")
-KINDS = (*FROM_HAZARD, "score", *PER_EVENT, *influence.KINDS)
 SCALAR = ("martingale", "deviance", "cox-snell", "displacement", "lmax")
-MARTINGALE = "martingale"
 
 
-def columns_by_term(design: Design) -> dict[str, list[int]]:
-    """Where each term's columns are. `x` and `C(x)` have one label."""
-    found: dict[str, list[int]] = {}
-    for term in design.terms:
-        found.setdefault(design.term_label(term), []).extend(design.columns_of(term))
-    return found
+def residuals(state: FitState, kind: str = "martingale", *, keys: Labels = None) -> DuckDBPyRelation:
+    """A relation with a row for each row that the fit used, in the source's order.
+
+    Parameters
+    ----------
+    kind
+        In the column `residual`: "martingale", "deviance", "cox-snell", "displacement" (of the likelihood) or
+        "lmax". In a column for each coefficient: "score", "dfbeta", "dfbetas" and, for events only, "schoenfeld"
+        or "scaled-schoenfeld". In a column for each term: "partial", the martingale residual plus the term.
+        Schoenfeld's are for models with risk sets, and "partial" is not for parametric or cure models.
+    keys
+        Columns or expressions of the source to put before the residuals.
+
+    Examples
+    --------
+    >>> fit = ss.cox(trial, "weeks", "relapsed", "arm")
+    >>> fit.residuals("deviance", keys=["arm", "weeks"]).pl().shape
+    (42, 3)
+    """
+    check_residuals(state, kind)
+    with state.reopened() as cohort:
+        return Residuals.read(state, cohort, keys).of(kind)
+
+
+def residual_kinds(model: Model) -> tuple[str, ...]:
+    """The kinds that a model has."""
+    return (*FROM_HAZARD[:3], "score", *influence.KINDS, *model.more_residuals)
+
+
+def check_residuals(state: FitState, kind: str, without: Collection[str] = ()) -> None:
+    """Refuse a kind that this fit does not have."""
+    check_choice("kind", kind, [name for name in residual_kinds(state.model) if name not in without])
+    state.require("hazard_residuals" if kind in FROM_HAZARD else "score_residuals", f"residuals({kind!r})")
+    if kind not in FROM_HAZARD[:3]:
+        state.require_estimates(f"residuals({kind!r})")
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """A fit and its rows. An aliased column, one that is not `free`, has NaN for residuals."""
+    """A fit, and its rows with their keys."""
 
+    state: FitState
     keyed: KeyedRows | SparkKeyedRows
-    likelihood: PartialLikelihood
-    beta: Floats
-    covariance: Floats  # model-based
-    free: Bools
-    names: Sequence[str]  # of the columns
-    terms: Mapping[str, Sequence[int]]  # each term's columns
-    n_events: float  # what Schoenfeld residuals are scaled by
-    with_martingale: bool = False  # adds the column `MARTINGALE` to a measure of influence
+    problem: Problem
 
     @classmethod
-    def of_fit(cls, fit: FittedCox, keyed: KeyedRows | SparkKeyedRows) -> Self:
-        """The residuals of a fit, given its rows."""
-        maximum, design, rows = fit._maximum, fit._design, keyed.rows
-        fitted = maximum.estimate, maximum.covariance, maximum.free
-        likelihood = partial_likelihood(rows, fit.ties)
-        return cls(keyed, likelihood, *fitted, design.names, columns_by_term(design), rows.tally.n_events)
+    def read(
+        cls, state: FitState, cohort: Cohort, keys: Labels = None, derived: Mapping[str, str] | None = None
+    ) -> Self:
+        """From the fit's reopened cohort. `derived` are more keys, for plots: SQL over its fields, by name."""
+        keyed = load_keyed_rows(cohort, state.columns, keys, extra=state.model.arrays(cohort), derived=derived)
+        state.check_unchanged(keyed.rows)
+        return cls(state, keyed, Problem.of(state.model, keyed.rows, state.layout.widths))
 
     def of(self, kind: str) -> DuckDBPyRelation:
-        """The keys and one of `KINDS`."""
+        """The keys and one kind of residual."""
         if kind in FROM_HAZARD:
             return self._from_hazard(kind)
-        return self._schoenfeld(scaled=kind != "schoenfeld") if kind in PER_EVENT else self._from_scores(kind)
+        if kind in PER_EVENT:
+            return self.schoenfeld(None if kind == "schoenfeld" else self.state.tally.n_events)
+        return self._from_scores(kind)
+
+    def schoenfeld(self, n_events: float | None) -> DuckDBPyRelation:
+        """Schoenfeld's residuals, scaled for so many events unless that is None."""
+        maximum, shown = self.state.maximum, np.where(self.state.maximum.free, 1.0, np.nan)
+        matrix = np.diag(shown) if n_events is None else n_events * maximum.covariance * shown
+        finish = partial(_transformed, matrix=np.nan_to_num(matrix), shift=maximum.estimate * bool(n_events) * shown)
+        return self.keyed.relation(self.problem.likelihood.event_residuals(self._centred), finish, self.state.names)
 
     @property
-    def _predictor(self) -> Predictor:
-        return self.likelihood.predictor(self.beta)
+    def _centred(self) -> Floats:
+        return self.problem.centred(self.state.maximum.estimate)
 
     def _from_hazard(self, kind: str) -> DuckDBPyRelation:
-        predictor, ties = self._predictor, self.likelihood.ties
-        carried = self.likelihood.carried_hazard(predictor)
-        effects = np.zeros((len(self.beta), len(self.terms) if kind == "partial" else 0))  # x times this: by term
-        for effect, columns in zip(effects.T, map(list, self.terms.values()), strict=False):
-            effect[columns] = self.beta[columns] if self.free[columns].any() else np.nan
-
-        def prepare(sums: RiskSums) -> Callable[[Block], Block]:
-            hazards = Hazards(sums, ties)
-            exposure = Exposure(sums, hazards.increment, carried)
-            return partial(_events, predictor=predictor, exposure=exposure, spared=hazards.spared, effects=effects)
-
+        state, terms = self.state, self.state.terms if kind == "partial" else {}
+        effects = np.zeros((state.layout.size, len(terms)))
+        for effect, places in zip(effects.T, terms.values(), strict=True):
+            effect[places] = state.maximum.estimate[places] if state.maximum.free[places].any() else np.nan
+        effects = effects[state.layout.is_slope]  # x times this gives each term
+        values = self.problem.likelihood.row_events(self._centred).then(partial(_keyed_events, effects=effects))
         finish = partial(_from_events, kind=kind, at_centre=self.keyed.rows.centre @ effects)
-        names = list(self.terms) if kind == "partial" else ["residual"]
-        return self.keyed.over_risk_sets(predictor.alone, prepare, finish, names)
-
-    def _schoenfeld(self, *, scaled: bool) -> DuckDBPyRelation:
-        predictor = self._predictor
-
-        def prepare(sums: RiskSums) -> Callable[[Block], Block]:
-            return partial(_schoenfeld, predictor=predictor, mean=Hazards(sums, self.likelihood.ties).mean)
-
-        scaling = (self.beta, self.n_events * self.covariance) if scaled else None
-        finish = partial(_by_coefficient, free=self.free, scaling=scaling)
-        return self.keyed.over_risk_sets(predictor.with_values, prepare, finish, self.names)
+        return self.keyed.relation(values, finish, list(terms) if kind == "partial" else ["residual"])
 
     def _from_scores(self, kind: str) -> DuckDBPyRelation:
-        scores_of, direction = row_scores(self.likelihood, self._predictor), None
-        if kind == "lmax":
-            squares = score_squares(self.likelihood, self.beta, clustered=False)
-            direction = influence.lmax_direction(squares, self.covariance)
+        """Influence is worked out in the working parameters, where covariates far from zero cost no precision."""
+        state, problem, free, likelihood = self.state, self.problem, self.state.maximum.free, self.problem.likelihood
+        working, to_given = (
+            problem.to_working(free) @ state.maximum.estimate,
+            state.layout.centring(problem.rows.centre),
+        )
+        finish: Callable[[Floats], Floats]
+        if kind == "score":
+            finish = partial(
+                _transformed, matrix=to_given[:, state.in_model], shift=np.where(free, 0, np.nan)[state.in_model]
+            )
+        else:
+            covariance = problem.covariance(working, free) if state.layout.n_intercepts else state.maximum.covariance
+            squares = problem.score_squares(working, free, clustered=False) if kind == "lmax" else None
+            measure = influence.Influence.of(kind, covariance, problem.from_working(free)[state.in_model], squares)
+            finish = partial(measure, to_working=state.layout.centring(problem.rows.centre, ~free))
+        values = likelihood.row_scores(self._centred)
+        names = ["residual"] if kind in SCALAR else list(compress(state.names, state.in_model))
+        keyed = values.then(partial(_keyed_scores, weighted=kind != "score"))
+        return self.keyed.relation(keyed, finish, names)
 
-        def prepare(sums: RiskSums) -> Callable[[Block], Block]:
-            return partial(_scores, scores=scores_of(sums), weighted=kind != "score", martingale=self.with_martingale)
 
-        finish: Callable[[Floats], Floats] = partial(_by_coefficient, free=self.free)
-        if kind != "score":
-            finish = partial(_influence, kind=kind, covariance=self.covariance, direction=direction)
-        names = [*(["residual"] if kind in SCALAR else self.names), *[MARTINGALE] * self.with_martingale]
-        return self.keyed.over_risk_sets(self._predictor.with_values, prepare, finish, names)
+def _keyed_events(block: Block, events: Floats, effects: Floats) -> Block:
+    """Observed and expected events, then any effects of terms. An entry correction takes expected events away."""
+    of_terms = [block.get("given_x", block["x"]) @ effects * real_rows(block)[:, None]] if effects.size else []
+    return {"key": block["row"], "values": np.column_stack([events * np.sign(block["weight"])[:, None], *of_terms])}
+
+
+def _keyed_scores(block: Block, scores: Floats, weighted: bool) -> Block:
+    factor = block["weight"] / np.abs(frequency(block) if weighted else block["weight"])
+    return {"key": block["row"], "values": scores * factor[:, None]}
 
 
 def _from_events(values: Floats, kind: str, at_centre: Floats) -> Floats:
-    """From the columns of `_events` to one of `FROM_HAZARD`."""
     observed, expected = values[:, :1], np.maximum(values[:, 1:2], 0)
     if kind == "partial":
         return np.asarray(observed - expected + values[:, 2:] + at_centre)
-    if kind == "deviance":
-        return _deviance(observed, expected)
-    return expected if kind == "cox-snell" else observed - expected
+    if kind != "deviance":
+        return expected if kind == "cox-snell" else observed - expected
+    with np.errstate(all="ignore"):
+        squared = 2 * (observed * np.log(np.where(observed > 0, observed / expected, 1.0)) - (observed - expected))
+    return np.where(np.isfinite(squared), np.sign(observed - expected) * np.sqrt(np.maximum(squared, 0)), np.nan)
 
 
-def _by_coefficient(values: Floats, free: Bools, scaling: tuple[Floats, Floats] | None = None) -> Floats:
-    """The values or, with `scaling`, its vector plus the values times its matrix."""
-    return np.where(free, values if scaling is None else scaling[0] + values @ scaling[1], np.nan)
-
-
-def _influence(values: Floats, kind: str, covariance: Floats, direction: Floats | None) -> Floats:
-    """Any column after the scores stays at the end."""
-    scores, others = np.hsplit(values, [len(covariance)])
-    found = influence.influence(kind, scores, covariance, direction)
-    return np.hstack([found, others]) if others.shape[1] else found
-
-
-def _deviance(observed: Floats, expected: Floats) -> Floats:
-    """sign(M) sqrt(-2 (M + d log(d - M))), where d is the event and M the martingale residual."""
-    martingale = observed - expected
-    with np.errstate(divide="ignore"):
-        squared = -2 * (martingale + np.log(np.where(observed > 0, expected, 1.0)))
-    return np.asarray(np.sign(martingale) * np.sqrt(np.maximum(squared, 0)))
-
-
-def _events(block: Block, predictor: Predictor, exposure: Exposure, spared: Floats, effects: Floats) -> Block:
-    """Observed and expected events, then any effects of terms."""
-    expected = expected_events(block, predictor.log_risk(block), exposure, spared) * np.sign(block["weight"])
-    of_terms = [block.get("given_x", block["x"]) @ effects * real_rows(block)[:, None]] if effects.size else []
-    return {"key": block["row"], "values": np.column_stack([block["event"], expected, *of_terms])}
-
-
-def _schoenfeld(block: Block, predictor: Predictor, mean: Floats) -> Block:
-    events, residuals = schoenfeld(block, predictor, mean)
-    return {"key": block["row"][events], "values": residuals}
-
-
-def _scores(block: Block, scores: RowScores, weighted: bool, martingale: bool) -> Block:
-    factor = block["weight"] / np.abs(frequency(block) if weighted else block["weight"])  # negative for a ghost
-    values = scores.of(block) * factor[:, None]
-    if martingale:
-        observed, expected = _events(block, scores.predictor, scores.hazard, scores.spared, np.empty(0))["values"].T
-        values = np.column_stack([values, observed - expected])
-    return {"key": block["row"], "values": values}
+def _transformed(values: Floats, matrix: Floats, shift: Floats) -> Floats:
+    return values @ matrix + shift

@@ -23,14 +23,6 @@ if TYPE_CHECKING:
 MOST_GROUPS = 100
 
 
-def risk_score(block: Block, beta: Floats, shift: float) -> Floats:
-    """x'b, the offset and `shift`. Unlike a matrix product, it gives equal rows exactly equal scores."""
-    score = block["offset"] + shift if "offset" in block else np.full(len(block["weight"]), shift)
-    for column, coefficient in zip(block["x"].T, beta, strict=True):
-        score += column * coefficient
-    return score
-
-
 @dataclass(frozen=True)
 class RiskGroups:
     """The groups that have rows, from the lowest scores up. `blocks` are the rows, with `risk_group` counted from 0."""
@@ -60,10 +52,6 @@ class RiskGroups:
         if len(upper) < 2:
             raise DataError("The risk scores all fall in one group, so there is nothing to compare.")
         return cls(scored.with_columns(partial(_numbers, upper=upper), without=["score"]), upper, n, observed)
-
-    def with_indicators(self) -> Blocks:
-        """The rows, with a column added to the end of `x` for each group but the first."""
-        return self.blocks.with_columns(partial(_indicators, size=len(self.n)))
 
     def table(self, expected: Floats, *, independent: bool = True) -> pl.DataFrame:
         """A row for each group. Its z, (O - E) / sqrt(E), holds only for `independent`, unweighted subjects."""
@@ -137,7 +125,3 @@ def _numbers(block: Block, upper: Floats) -> dict[str, Ints]:
 def _counts(block: Block, upper: Floats) -> tuple[Floats, Floats]:
     group, events = _numbers(block, upper)["risk_group"], block["weight"] * block["event"]
     return sum_by_index(group, len(upper), frequency(block)), sum_by_index(group, len(upper), events)
-
-
-def _indicators(block: Block, size: int) -> Block:
-    return {"x": np.hstack([block["x"], block["risk_group"][:, None] == np.arange(1, size)])}

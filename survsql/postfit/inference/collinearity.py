@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -9,55 +10,52 @@ from survsql.arrays import Floats
 from survsql.data.model_rows import ModelRows, load_rows
 from survsql.engine.blocks import Block
 from survsql.errors import DataError
+from survsql.fitting.state import FitState
 from survsql.numerics.linear import independent_columns, inverse
 from survsql.numerics.sums import cross_product
-from survsql.postfit.fit import Fit
 from survsql.postfit.inference.hypotheses import Hypothesis, all_zero
 
 NOT_NESTED = "The fit given as `against` is not a special case of this one"
 
 
-def inflation_factors(fit: Fit) -> Floats:
+def inflation_factors(fit: FitState) -> Floats:
     """1 / (1 - R²) of each design column on the others; NaN for an aliased one."""
-    with fit._reopen() as cohort:
-        cohort.collapse()
-        rows = load_rows(cohort, [column.sql for column in fit._design.columns])
-        fit._check_unchanged(rows)
+    with fit.rows([column.sql for column in fit.design.columns]) as rows:
         products = _centred_products(rows)
-    kept = independent_columns(products) & fit._maximum.free[list(fit._design_parameters)]
+    kept = independent_columns(products) & fit.maximum.free[fit.slopes]
     factors = np.full(len(kept), np.nan)
     factors[kept] = np.diag(inverse(products[np.ix_(kept, kept)])) * np.diag(products)[kept]
     return factors
 
 
-def nested_hypothesis(fit: Fit, smaller: Fit) -> Hypothesis:
+def nested_hypothesis(fit: FitState, smaller: FitState) -> Hypothesis:
     """What must hold of a fit's parameters to give a smaller model. The caller checks that the likelihoods agree."""
     from scipy.linalg import null_space
 
-    if not isinstance(smaller, Fit):
-        raise DataError(f"against must be a fitted model; got a {type(smaller).__name__}.")
-    ours, theirs = fit._fingerprint, smaller._fingerprint
+    for each in (fit, smaller):
+        each.require("against", "A test against another fit")
+    ours, theirs = fit.fingerprint, smaller.fingerprint
     if ours is None or theirs is None:
         raise DataError("This needs the rows that the models were fitted to, and a saved model has none.")
     if ours.outcomes != theirs.outcomes:
         raise DataError(
-            f"The two models were fitted to different rows (n = {fit.n:,.12g} and {smaller.n:,.12g}), or with "
+            f"The two models were fitted to different rows (n = {fit.tally.n:,.12g} and {smaller.tally.n:,.12g}), or with "
             "different times, strata, weights, offsets or clusters. If missing covariates dropped rows from one, "
             "name the terms to test instead: tests(terms) refits on the same rows."
         )
-    free = fit._maximum.free
-    estimated = {name for name, is_free in zip(smaller._names, smaller._maximum.free, strict=True) if is_free}
-    shared = free & np.array([name in estimated for name in fit._names], bool)
-    same_coding = {v.text: v for v in fit._design.variables}
-    if shared.sum() == len(estimated) and all(same_coding.get(v.text) == v for v in smaller._design.variables):
+    free = fit.maximum.free
+    estimated = {name for name, is_free in zip(smaller.names, smaller.maximum.free, strict=True) if is_free}
+    shared = free & np.array([name in estimated for name in fit.names], bool)
+    same_coding = {v.text: v for v in fit.design.variables}
+    if shared.sum() == len(estimated) and all(same_coding.get(v.text) == v for v in smaller.design.variables):
         return all_zero(~shared, free)
     # The columns differ, as for a straight line within a spline: write the smaller model's in terms of ours.
-    shared[list(fit._design_parameters)] = False
+    shared[fit.slopes] = False
     slopes = _slopes(fit, smaller)
     basis = np.zeros((len(free), slopes.shape[1]))
-    basis[list(fit._design_parameters)] = slopes
+    basis[fit.slopes] = slopes
     basis = np.hstack([basis, np.eye(len(free))[:, shared]])
-    units = np.sqrt(np.diag(fit._maximum.covariance))[free]
+    units = np.sqrt(np.diag(fit.maximum.covariance))[free]
     standard = basis[free] / units[:, None]
     across = null_space((standard / np.linalg.norm(standard, axis=0)).T).T
     constraints = np.zeros((len(across), len(free)))
@@ -65,16 +63,16 @@ def nested_hypothesis(fit: Fit, smaller: Fit) -> Hypothesis:
     return Hypothesis(basis, constraints)
 
 
-def _slopes(fit: Fit, smaller: Fit) -> Floats:
+def _slopes(fit: FitState, smaller: FitState) -> Floats:
     """The regression (p, k) of the smaller model's columns on the fit's, which must leave no residual."""
-    other = replace(smaller._design, stem="nested")
-    theirs = [c.sql for c, j in zip(other.columns, smaller._design_parameters, strict=True) if smaller._maximum.free[j]]
-    with fit._reopen() as cohort:
+    other = replace(smaller.design, stem="nested")
+    theirs = [column.sql for column in compress(other.columns, smaller.maximum.free[smaller.slopes])]
+    with fit.reopened() as cohort:
         cohort.add(*other.fields(cohort.columns))
         cohort.collapse()
-        products = _centred_products(load_rows(cohort, [column.sql for column in fit._design.columns] + theirs))
-    p = len(fit._design.columns)
-    ours = np.flatnonzero(fit._maximum.free[list(fit._design_parameters)])
+        products = _centred_products(load_rows(cohort, [column.sql for column in fit.design.columns] + theirs))
+    p = len(fit.design.columns)
+    ours = np.flatnonzero(fit.maximum.free[fit.slopes])
     slopes = np.zeros((p, len(theirs)))
     slopes[ours] = inverse(products[np.ix_(ours, ours)]) @ products[ours, p:]
     squares = np.diag(products)[p:]

@@ -10,11 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from survsql.arrays import Bools, Floats
+from survsql.fitting.problem import Problem
 from survsql.numerics.linear import inverse, quadratic_form
 from survsql.numerics.newton import Evaluation, Maximum, maximise
-from survsql.postfit.fit import Likelihood
-
-METHODS = ("likelihood-ratio", "wald", "score")
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,7 @@ def all_zero(tested: Bools, free: Bools) -> Hypothesis:
 def wald_statistic(hypothesis: Hypothesis, maximum: Maximum, covariance: Floats) -> float:
     """(Cb)' (CVC')^-1 (Cb). Undefined if it involves an infinite estimate, or with too few clusters for its df."""
     constraints = hypothesis.constraints
-    if constraints[:, maximum.infinite].any() or not is_settled(maximum):
+    if constraints[:, maximum.infinite].any() or not maximum.is_settled:
         return math.nan
     statistic, df = quadratic_form(constraints @ maximum.estimate, constraints @ covariance @ constraints.T)
     return statistic if df == hypothesis.df else math.nan
@@ -62,30 +60,25 @@ def score_statistic(hypothesis: Hypothesis, at_null: Evaluation, variance: Float
     return statistic if df == hypothesis.df else math.nan
 
 
-def is_settled(maximum: Maximum) -> bool:
-    """Whether the log-likelihood reached its highest value, even if an estimate did not stay finite."""
-    return maximum.converged or bool(maximum.infinite.any())
-
-
-def restricted(likelihood: Likelihood, maximum: Maximum, hypothesis: Hypothesis) -> tuple[Floats, float]:
+def restricted(problem: Problem, maximum: Maximum, hypothesis: Hypothesis) -> tuple[Floats, float]:
     """The estimates and the log-likelihood under a hypothesis; the latter is NaN if the search fails."""
     near = _nearest(maximum, hypothesis.constraints, np.zeros(hypothesis.df))
     if hypothesis.kept is not None:
-        return _refit(likelihood, maximum, np.where(hypothesis.kept, near, 0.0), hypothesis.kept)
+        return _refit(problem, maximum, np.where(hypothesis.kept, near, 0.0), hypothesis.kept)
     basis = hypothesis.basis
 
     def within(parameters: Floats) -> Evaluation:
-        loglik, score, information = likelihood.evaluate(basis @ parameters)
+        loglik, score, information = problem.evaluate(basis @ parameters)
         return Evaluation(loglik, basis.T @ score, basis.T @ information @ basis)
 
     start = np.asarray(np.linalg.lstsq(basis, near, rcond=None)[0], np.float64)
     first = within(start)
     size = abs(first.loglik) or 1.0  # it grows with the weight of the events, which is not known here
     found = maximise(within, start, first=first, scale=np.sqrt(np.abs(np.diag(first.information)) / size))
-    return basis @ found.estimate, found.loglik if is_settled(found) else math.nan
+    return basis @ found.estimate, found.loglik if found.is_settled else math.nan
 
 
-def profile_limit(likelihood: Likelihood, maximum: Maximum, j: int, z: float) -> float:
+def profile_limit(problem: Problem, maximum: Maximum, j: int, z: float) -> float:
     """The value of parameter j, on the side that z's sign gives, at which twice the log-likelihood has fallen by z²."""
     estimate, side = float(maximum.estimate[j]), math.copysign(1, z)
     if maximum.infinite[j] and side * estimate > 0:
@@ -96,7 +89,7 @@ def profile_limit(likelihood: Likelihood, maximum: Maximum, j: int, z: float) ->
         """On the square-root scale, where it is nearly a straight line."""
         start = _nearest(maximum, unit, np.array([estimate + side * distance]))
         start[j] = estimate + side * distance
-        return math.sqrt(max(2 * (maximum.loglik - _refit(likelihood, maximum, start, others)[1]), 0)) - abs(z)
+        return math.sqrt(max(2 * (maximum.loglik - _refit(problem, maximum, start, others)[1]), 0)) - abs(z)
 
     step = abs(estimate) / 4 if maximum.infinite[j] else abs(z) * math.sqrt(maximum.covariance[j, j])
     return estimate + side * _first_root(excess, -abs(z), step)
@@ -134,13 +127,13 @@ def _nearest(maximum: Maximum, constraints: Floats, values: Floats) -> Floats:
     return maximum.estimate + across @ inverse(constraints @ across) @ (values - constraints @ maximum.estimate)
 
 
-def _refit(likelihood: Likelihood, maximum: Maximum, start: Floats, free: Bools) -> tuple[Floats, float]:
+def _refit(problem: Problem, maximum: Maximum, start: Floats, free: Bools) -> tuple[Floats, float]:
     """A start far out can fail, or make a column look aliased or infinite. Then try the fit's estimates, and zero."""
     unbounded = None
     for guess in (start, np.where(maximum.infinite, 0.0, maximum.estimate), np.zeros(len(start))):
         with np.errstate(all="ignore"):
-            found = likelihood.maximise(np.where(free, guess, start), free)
-        if is_settled(found) and (found.free == free).all():
+            found = problem.maximise(np.where(free, guess, start), free)
+        if found.is_settled and (found.free == free).all():
             if not (found.infinite & ~maximum.infinite).any():
                 return found.estimate, found.loglik
             unbounded = found if unbounded is None or found.loglik > unbounded.loglik else unbounded

@@ -35,11 +35,11 @@ def brier_score(rows: ModelRows, times: Floats, survival: Callable[[Block], Floa
         event_weight = np.append(np.exp(before) / sums.at_risk, 0.0)
         return sums.band.blocks.sum(partial(_errors, times=times, survival=survival, event_weight=event_weight))
 
-    failed, of_failed, alive, of_alive = total(risk_sets.sweep(_unit_risk, visit))
+    failed, of_failed, alive, of_alive, competing = total(risk_sets.sweep(_unit_risk, visit))
     with np.errstate(all="ignore"):
         left = np.where(1 - failed > _NONE_LEFT, 1 - failed, 0.0)
         brier = of_failed + np.where(left > 0, left * of_alive / alive, 0.0)
-        null = np.where(np.isnan(brier), np.nan, left * (1 - left))
+        null = np.where(np.isnan(brier), np.nan, (left + competing) * (1 - left - competing))
         explained = np.where(null > 0, 1 - brier / null, np.nan)
     table = pl.DataFrame({"time": times, "brier": brier, "null_brier": null, "explained": explained})
     late = ["With late entry, each row is scored as if it had had its covariates since time 0."]
@@ -66,8 +66,11 @@ def _log_steps(sums: RiskSums) -> Floats:
 
 
 def _errors(block: Block, times: Floats, survival: Callable[[Block], Floats], event_weight: Floats) -> Floats:
-    """(4, k): the weight and the squared error of those who have failed, then of those known to be alive."""
-    sums = np.zeros((4, len(times)))
+    """(5, k): the weight and the squared error of those who have failed, and of those known to be alive.
+
+    Last is the weight of failures of a `competing` cause, which count as right for a prediction of 1.
+    """
+    sums = np.zeros((5, len(times)))
     step = max(1, 2 * tuning.BLOCK_ROWS // len(times))
     for start in range(0, len(block["weight"]), step):
         rows = take(block, slice(start, start + step))
@@ -78,6 +81,8 @@ def _errors(block: Block, times: Floats, survival: Callable[[Block], Floats], ev
             alive &= rows["entry"][:, None] < times
         weight = np.maximum(rows["weight"], 0)  # without the ghosts
         of_event = weight * event_weight[rows["stop"]]
-        sums[:2] += of_event @ failed, of_event @ (failed * predicted**2)
-        sums[2:] += weight @ alive, weight @ (alive * (1 - predicted) ** 2)
+        competing = rows.get("competing", np.zeros(len(weight)))
+        sums[:2] += of_event @ failed, of_event @ (failed * (predicted - competing[:, None]) ** 2)
+        sums[4] += (of_event * competing) @ failed
+        sums[2:4] += weight @ alive, weight @ (alive * (1 - predicted) ** 2)
     return sums

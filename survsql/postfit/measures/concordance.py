@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -18,6 +17,8 @@ from survsql.engine.parallel import total
 from survsql.engine.regroup import sum_by_key
 from survsql.numerics.inference import critical_value
 from survsql.results import Result, result
+
+_NEVER = 1e300
 
 
 @result
@@ -54,20 +55,6 @@ class Concordance(Result):
         return f"Harrell's concordance, {100 * self.conf_level:g}% limits"
 
 
-@dataclass(frozen=True)
-class LinearScore:
-    """x'b plus the offset, times `sign`. Unlike a matrix product, it gives equal rows exactly equal scores."""
-
-    coefficients: Floats
-    sign: float = 1.0
-
-    def __call__(self, block: Block) -> Floats:
-        score = np.zeros(len(block["x"]))
-        for j in np.flatnonzero(self.coefficients):
-            score += block["x"][:, j] * self.coefficients[j]
-        return self.sign * (score + block["offset"] if "offset" in block else score)
-
-
 def concordance_of(rows: ModelRows, score: Callable[[Block], Floats], conf_level: float = 0.95) -> Concordance:
     """The concordance of a score that is higher for those expected to fail sooner. Pairs are within strata.
 
@@ -75,7 +62,7 @@ def concordance_of(rows: ModelRows, score: Callable[[Block], Floats], conf_level
     """
     progress.report("Comparing pairs")
     keyed = rows.cohort.has("cluster") or rows.cohort.has("entry")
-    unused = ["x", "offset", "cluster", "row", "frequency"]
+    unused = ["x", "offset", "cluster", "row", "frequency", "competing"]
     blocks = rows.blocks.with_columns(partial(_scored, score=score, keyed=keyed), without=unused)
     counts = np.zeros(3)
 
@@ -113,9 +100,13 @@ def concordance_of(rows: ModelRows, score: Callable[[Block], Floats], conf_level
 
 def _scored(block: Block, score: Callable[[Block], Floats], keyed: bool) -> Block:
     """`scale` makes a row's square the sum of its subjects' squares."""
+    found = {"score": score(block)}
+    if "competing" in block:  # a failure of another cause is known to outlast every failure of this one
+        competing = block["competing"] > 0
+        found |= {"time": np.where(competing, _NEVER, block["time"]), "event": block["event"] & ~competing}
     if "cluster" in block:
-        return {"score": score(block), "key": block["cluster"], "scale": np.ones(len(block["weight"]))}
-    return {"score": score(block), "scale": frequency(block) ** -0.5} | ({"key": block["row"]} if keyed else {})
+        return found | {"key": block["cluster"], "scale": np.ones(len(block["weight"]))}
+    return found | {"scale": frequency(block) ** -0.5} | ({"key": block["row"]} if keyed else {})
 
 
 def _squares(keys: Ints | None, sums: Floats) -> Floats:

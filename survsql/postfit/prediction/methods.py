@@ -1,191 +1,269 @@
-"""Prediction from a Cox model."""
+"""The methods that predict for new rows. They are the same for every model."""
 
-from collections.abc import Iterable
+import os
 from functools import partial
-from typing import Any
 
 import numpy as np
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
-from survsql.arrays import Floats
 from survsql.curves.summaries import read_probs
-from survsql.data.fields import Labels
-from survsql.data.quoting import literal
-from survsql.engine.blocks import Block
+from survsql.data.fields import Labels, Numbers, Rows, RowValue, Times
 from survsql.errors import DataError, check_choice
-from survsql.postfit.measures.methods import CoxValidation
-from survsql.postfit.prediction.new_rows import map_new_rows
-from survsql.postfit.prediction.scoring_sql import by_stratum_sql, linear_sql
-from survsql.postfit.proportional.quantiles import predicted_quantiles
-from survsql.postfit.standardising.adjusted import METHODS, adjusted_curves
-from survsql.postfit.standardising.adjusted_table import AdjustedCurves
-from survsql.results import result
+from survsql.fitting.predictor import Linear, Request
+from survsql.fitting.saving import write_model
+from survsql.fitting.state import FitState
+from survsql.numerics.inference import critical_value
+from survsql.postfit.prediction.curves import (
+    linear_columns,
+    mean_columns,
+    predictor_of,
+    survival_columns,
+    warn_if_unsettled,
+)
+from survsql.postfit.prediction.new_rows import checked_points, map_new_rows, prediction_times
+from survsql.postfit.prediction.scoring_sql import ScoringSql
 
 
-@result
-class CoxPrediction(CoxValidation):
-    """The methods that predict."""
+def predict(
+    state: FitState,
+    newdata: Rows = None,
+    kind: str = "linear",
+    *,
+    reference: str = "zero",
+    std_err: bool = False,
+    keys: Labels = None,
+    connection: DuckDBPyConnection | None = None,
+) -> DuckDBPyRelation:
+    """One number for each row: its `linear_predictor`, or its `risk` relative to a reference row.
 
-    def predict(
-        self,
-        newdata: Any = None,
-        kind: str = "linear",
-        *,
-        reference: str = "zero",
-        keys: Labels = None,
-        connection: DuckDBPyConnection | None = None,
-    ) -> DuckDBPyRelation:
-        """Each row's `linear_predictor`, x'b plus the offset, or with `kind="risk"` its exponential, `risk`.
+    Parameters
+    ----------
+    newdata
+        Any source, or a dict of values. By default, the rows that the model was fitted to. The output keeps its
+        order. A row with a missing value gets NULL, and a warning counts such rows.
+    kind
+        "linear" is x'b plus any offset and intercept. "risk" is the hazard, rate or odds ratio to the reference row.
+        A cure model has "linear", for the log odds of cure, and "latency", for log time.
+    reference
+        The row to which a prediction is relative: "zero" has every column of the model and the offset at 0, and "mean"
+        has them at their means.
+    std_err
+        Add the columns `std_err`, `lower` and `upper`.
+    keys
+        Columns of `newdata` to carry into the output.
+    connection
+        The connection to run on; by default, the fit's.
 
-        Parameters
-        ----------
-        newdata
-            Any source, or a dict of values. By default, the rows that the model was fitted to. The output keeps its
-            order. A row with a missing value gets NULL, and a warning counts such rows.
-        reference
-            The row whose linear predictor is 0, as for `baseline`.
-        keys
-            Columns of `newdata` to carry into the output.
-        connection
-            The connection to run on; by default, the fit's.
-
-        Examples
-        --------
-        >>> fit = ss.cox(trial, "weeks", "relapsed", "arm")
-        >>> round(fit.predict({"arm": "placebo"}, "risk").pl()["risk"][0], 3)
-        4.817
-        """
-        check_choice("kind", kind, ("linear", "risk"))
-        origin, offset = self._reference(reference, exponentiated=kind == "risk")
-        self._warn_unsettled()
-        function = partial(_score, beta=self._maximum.estimate, origin=origin, offset=offset, kind=kind)
-        return map_new_rows(self, newdata, function, keys=keys, connection=connection)
-
-    def survival(
-        self,
-        newdata: Any = None,
-        times: float | Iterable[float] | None = None,
-        *,
-        form: str = "exponential",
-        conf_type: str = "log-log",
-        keys: Labels = None,
-        connection: DuckDBPyConnection | None = None,
-    ) -> DuckDBPyRelation:
-        """Each row's survival at each of `times`: `time, survival, std_err, lower, upper`.
-
-        It is NULL after the last follow-up in the row's stratum. The arguments are as for `predict` and `baseline`.
-
-        Examples
-        --------
-        >>> fit = ss.cox(trial, "weeks", "relapsed", "arm")
-        >>> fit.survival({"arm": "placebo"}, times=[5, 10]).pl()["survival"].round(3).to_list()
-        [0.652, 0.347]
-        """
-        if times is None:
-            raise DataError("Give times, as in times=[365, 1826]. For whole curves, use adjusted_curves.")
-        asked = self._times(times)
-        curves = self._curves("survival", form, conf_type, asked)
-        function, strata = partial(curves.survival, times=asked), curves.baseline.strata
-        points = ("time", asked)
-        return map_new_rows(self, newdata, function, points=points, strata=strata, keys=keys, connection=connection)
-
-    def quantiles(
-        self,
-        newdata: Any = None,
-        probs: float | Iterable[float] = (0.25, 0.5, 0.75),
-        *,
-        form: str = "exponential",
-        conf_type: str = "log-log",
-        keys: Labels = None,
-        connection: DuckDBPyConnection | None = None,
-    ) -> DuckDBPyRelation:
-        """The times at which each row's curve, and its limits, first fall to 1 - prob: `prob, time, lower, upper`.
-
-        They are NULL where never reached. `conf_type` is "log-log" or "log"; the rest is as for `survival`.
-
-        Examples
-        --------
-        >>> ss.cox(trial, "weeks", "relapsed", "arm").quantiles({"arm": "placebo"}, 0.5).fetchall()
-        [(0.5, 8.0, 5.0, 11.0)]
-        """
-        check_choice("conf_type", conf_type, ("log-log", "log"))
-        asked, curves = read_probs(probs), self._curves("quantiles", form, conf_type)
-        curves.baseline.require_every_step("quantiles")
-        function, strata = partial(predicted_quantiles, curves=curves, probs=asked), curves.baseline.strata
-        points = ("prob", asked)
-        return map_new_rows(self, newdata, function, points=points, strata=strata, keys=keys, connection=connection)
-
-    def adjusted_curves(
-        self,
-        newdata: Any = None,
-        *,
-        group_by: Labels = None,
-        method: str = "direct",
-        times: float | Iterable[float] | None = None,
-        probs: float | Iterable[float] | None = None,
-        form: str = "exponential",
-        conf_type: str = "log-log",
-        connection: DuckDBPyConnection | None = None,
-    ) -> AdjustedCurves:
-        """Survival curves that summarise the predictions for many rows: the fit's own, or those of `newdata`.
-
-        Parameters
-        ----------
-        method
-            "direct": the mean curve if every row were in the group, so that the groups share their covariates.
-            "members": the mean curve of each group's own rows; with one row in each group, that row's curve.
-            "risk-score": the curves at quantiles of the linear predictor, again as if every row were in the group.
-        times
-            By default every event time, or 100 evenly spaced times if there are too many for so many rows.
-        probs
-            For "risk-score", the quantiles: by default the quartiles, or with `group_by` the median.
-
-        Examples
-        --------
-        >>> curves = ss.cox(trial, "weeks", "relapsed", "arm").adjusted_curves(group_by="arm", times=10)
-        >>> curves.table["survival"].round(3).to_list()
-        [0.803, 0.347]
-        """
-        check_choice("method", method, METHODS)
-        if probs is not None and method != "risk-score":
-            raise DataError("probs applies only to method='risk-score'.")
-        levels = read_probs(([0.5] if group_by else [0.25, 0.5, 0.75]) if probs is None else probs)
-        asked = None if times is None else self._times(times)
-        curves = self._curves("adjusted_curves", form, conf_type)
-        return adjusted_curves(self, curves, newdata, group_by, method, asked, levels, connection)
-
-    def to_sql(
-        self, kind: str = "linear", time: float | None = None, *, reference: str = "zero", form: str = "exponential"
-    ) -> str:
-        """A SQL expression that scores a row in any DuckDB, with no survsql.
-
-        `kind` is "linear" or "risk", as for `predict`, or "survival" at one `time`. The expression is NULL for a row
-        with a missing value, or with a level that the model has not seen.
-
-        Examples
-        --------
-        >>> score = ss.cox(trial, "weeks", "relapsed", "arm").to_sql("risk")
-        >>> ss.connect().sql(f"SELECT round({score}, 3) FROM (SELECT 'placebo' AS arm)").fetchall()
-        [(4.817,)]
-        """
-        check_choice("kind", kind, ("linear", "risk", "survival"))
-        if (kind == "survival") != (time is not None) or np.ndim(time):  # type: ignore[arg-type]
-            raise DataError("Give one time with kind='survival', and none with any other kind.")
-        origin, offset = self._reference(reference if time is None else "mean", exponentiated=kind == "risk")
-        linear = linear_sql(self, self._design, self._maximum.estimate, constant=-offset, centre=origin)
-        if time is None:
-            self._warn_unsettled()
-            return linear if kind == "linear" else f"exp({linear})"
-        asked = self._times(time)
-        curves = self._curves("to_sql", form, times=asked)
-        strata = curves.baseline.strata
-        codes = np.arange(len(curves.baseline.end))
-        with np.errstate(divide="ignore"):
-            logs = np.log(curves.steps_at(codes, asked)["chosen"][:, 0]) - curves.baseline.level(codes)
-        values = ["NULL::DOUBLE" if np.isnan(value) else literal(value) for value in logs]
-        return f"exp(-exp({values[0] if strata is None else by_stratum_sql(self, strata, values)} + {linear}))"
+    Examples
+    --------
+    >>> fit = ss.cox(trial, "weeks", "relapsed", "arm")
+    >>> round(fit.predict({"arm": "placebo"}, "risk").pl()["risk"][0], 3)
+    4.817
+    >>> round(fit.predict({"arm": "placebo"}, std_err=True).pl()["std_err"][0], 4)
+    0.4124
+    """
+    check_choice("kind", kind, state.model.linear_kinds)
+    level = state.conf_level if std_err else None
+    function = partial(linear_columns, linear=linear_of(state, kind, reference), kind=kind, conf_level=level)
+    warn_if_unsettled(state)
+    return map_new_rows(state, newdata, function, keys=keys, connection=connection)
 
 
-def _score(block: Block, beta: Floats, origin: Floats, offset: float, kind: str) -> dict[str, Floats]:
-    linear = (block["x"] - origin) @ beta + (block.get("offset", 0.0) - offset)
-    return {"linear_predictor": linear} if kind == "linear" else {"risk": np.exp(linear)}
+def survival(
+    state: FitState,
+    newdata: Rows = None,
+    times: Times | None = None,
+    *,
+    after: RowValue = None,
+    form: str = "exponential",
+    conf_type: str = "log-log",
+    keys: Labels = None,
+    connection: DuckDBPyConnection | None = None,
+) -> DuckDBPyRelation:
+    """Each row's survival at each of `times`: `time, survival, std_err, lower, upper`.
+
+    A curve that rises from a baseline, as Cox's does, is NULL after the last follow-up in the row's stratum.
+
+    Parameters
+    ----------
+    newdata, keys, connection
+        As for `predict`.
+    times
+        The times to predict at.
+    after
+        Predict given survival to this time, and count times from there. It is a number, or a column of `newdata`.
+    form
+        "exponential" is exp(-H). Cox's model also has "product", which is Kalbfleisch and Prentice's estimate.
+    conf_type
+        The scale of the limits: "log-log", "log" or "plain".
+
+    Examples
+    --------
+    >>> fit = ss.cox(trial, "weeks", "relapsed", "arm")
+    >>> fit.survival({"arm": "placebo"}, times=[5, 10]).pl()["survival"].round(3).to_list()
+    [0.652, 0.347]
+    >>> fit.survival({"arm": "placebo"}, times=5, after=5).pl()["survival"].round(3).to_list()
+    [0.532]
+    """
+    if times is None:
+        raise DataError("Give times, as in times=[365, 1826]. For whole curves, use adjusted_curves.")
+    asked = prediction_times(state, times)
+    predictor = predictor_of(state, Request(asked if after is None else None, form), conf_type)
+    function = partial(
+        survival_columns, predictor=predictor, times=asked, conf_type=conf_type, conf_level=state.conf_level
+    )
+    return map_new_rows(
+        state,
+        newdata,
+        function,
+        points=("time", asked),
+        strata=predictor.strata,
+        after=after,
+        keys=keys,
+        connection=connection,
+    )
+
+
+def quantiles(
+    state: FitState,
+    newdata: Rows = None,
+    probs: Numbers = (0.25, 0.5, 0.75),
+    *,
+    after: RowValue = None,
+    form: str = "exponential",
+    conf_type: str = "log-log",
+    keys: Labels = None,
+    connection: DuckDBPyConnection | None = None,
+) -> DuckDBPyRelation:
+    """Quantiles of each row's survival time: `prob, time, lower, upper`. They are NULL where never reached.
+
+    Parameters
+    ----------
+    newdata, after, form, keys, connection
+        As for `survival`.
+    probs
+        The shares that have failed, such as 0.5 for the median.
+    conf_type
+        For a curve of steps, the limits are where its "log-log" or "log" limits reach the level. For a smooth curve
+        they are always from the scale of log time.
+
+    Examples
+    --------
+    >>> ss.cox(trial, "weeks", "relapsed", "arm").quantiles({"arm": "placebo"}, 0.5).fetchall()
+    [(0.5, 8.0, 5.0, 11.0)]
+    """
+    check_choice("conf_type", conf_type, ("log-log", "log"))
+    predictor = predictor_of(state, Request(None, form))
+    asked = read_probs(probs) if predictor.has_steps else checked_points("probs", probs, below=1)
+    function = partial(predictor.quantiles, probs=asked, z=critical_value(state.conf_level), conf_type=conf_type)
+    return map_new_rows(
+        state,
+        newdata,
+        function,
+        points=("prob", asked),
+        strata=predictor.strata,
+        after=after,
+        keys=keys,
+        connection=connection,
+    )
+
+
+def restricted_mean(
+    state: FitState,
+    newdata: Rows = None,
+    *,
+    tau: Times,
+    after: RowValue = None,
+    form: str = "exponential",
+    keys: Labels = None,
+    connection: DuckDBPyConnection | None = None,
+) -> DuckDBPyRelation:
+    """The area under each row's survival curve: `tau, mean, std_err, lower, upper`. It is NULL where the curve is.
+
+    Parameters
+    ----------
+    newdata, after, form, keys, connection
+        As for `survival`.
+    tau
+        The times up to which the mean is taken.
+
+    Examples
+    --------
+    >>> fit = ss.parametric(trial, "weeks", "relapsed", "arm", distribution="exponential")
+    >>> round(fit.restricted_mean({"arm": "placebo"}, tau=1000).pl()["mean"][0], 3)
+    8.667
+    """
+    asked, predictor = prediction_times(state, tau, "tau"), predictor_of(state, Request(None, form))
+    function = partial(mean_columns, predictor=predictor, taus=asked, conf_level=state.conf_level)
+    return map_new_rows(
+        state,
+        newdata,
+        function,
+        points=("tau", asked),
+        strata=predictor.strata,
+        after=after,
+        keys=keys,
+        connection=connection,
+    )
+
+
+def to_sql(
+    state: FitState,
+    kind: str = "linear",
+    time: float | None = None,
+    *,
+    reference: str = "zero",
+    form: str = "exponential",
+) -> str:
+    """A SQL expression that scores a row in any DuckDB, with no survsql.
+
+    It is NULL for a row with a missing value, or with a level that the model has not seen.
+
+    Parameters
+    ----------
+    kind
+        One of the kinds of `predict`, or "survival" at one `time`. Fine and Gray's model also has "incidence" at a
+        `time`, a model for log time has "median", and a cure model has "cure".
+    reference, form
+        As for `predict` and `survival`.
+
+    Examples
+    --------
+    >>> score = ss.cox(trial, "weeks", "relapsed", "arm").to_sql("risk")
+    >>> ss.connect().sql(f"SELECT round({score}, 3) FROM (SELECT 'placebo' AS arm)").fetchall()
+    [(4.817,)]
+    """
+    model, sql = state.model, ScoringSql(state)
+    check_choice("kind", kind, (*model.linear_kinds, *model.sql_kinds))
+    if (kind in ("survival", "incidence")) != (time is not None) or np.ndim(time):  # type: ignore[arg-type]
+        raise DataError(f"A curve needs one time, and the other kinds take none; got kind={kind!r} and time={time!r}.")
+    if time is None:
+        warn_if_unsettled(state)
+        if kind not in model.linear_kinds:
+            return model.other_sql(state, kind, sql)
+        linear = sql.linear(linear_of(state, kind, reference))
+        return f"exp({linear})" if kind == "risk" else linear
+    state.require("survival", "to_sql")
+    asked = prediction_times(state, time, "time")
+    curve = predictor_of(state, Request(asked, form, limits=False)).survival_sql(float(asked[0]), sql)
+    return curve if kind == "survival" else f"(1 - {curve})"
+
+
+def save(state: FitState, path: str | os.PathLike[str], *, times: Times | None = None) -> None:
+    """Write the model to a JSON file that `survsql.load` reads. The file holds none of the data's rows.
+
+    With `times`, a long baseline hazard is kept at those times only, and the model predicts survival only at them.
+
+    Examples
+    --------
+    >>> ss.cox(trial, "weeks", "relapsed", "arm").save("model.json")
+    >>> round(ss.load("model.json").survival({"arm": "placebo"}, times=10).pl()["survival"][0], 4)
+    0.3468
+    """
+    write_model(state, None if times is None else prediction_times(state, times), path)
+
+
+def linear_of(state: FitState, kind: str, reference: str) -> Linear:
+    """One of the model's linear predictors."""
+    check_choice("reference", reference, ("zero", "mean"))
+    return state.model.linear(state, kind, reference)

@@ -14,12 +14,13 @@ import pyarrow as pa
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
 from survsql.arrays import Floats
+from survsql.curves.steps import read_times
 from survsql.data.breaks import as_numbers
 from survsql.data.cohort import Cohort, Study
 from survsql.data.column_meanings import in_level_order
-from survsql.data.fields import Field, Labels, label_fields
+from survsql.data.fields import Field, Labels, RowValue, Times, label_fields
 from survsql.data.model_rows import load_rows
-from survsql.data.quoting import identifier
+from survsql.data.quoting import identifier, literal
 from survsql.data.row_output import row_relation
 from survsql.data.spark_cohort import SparkCohort
 from survsql.data.strata import Strata, label_sql
@@ -28,36 +29,38 @@ from survsql.engine.blocks import Block
 from survsql.engine.parallel import ordered_map
 from survsql.engine.spool import empty_batch, to_frame
 from survsql.errors import DataError, count_of, quiet, warn
-from survsql.fitting.saving import Saveable
+from survsql.fitting.state import FitState
 
 MOST_POINTS = 100_000  # times or probabilities for each row
 _OUTPUT_ROWS = 2**18  # made at once
 
 
 def map_new_rows(
-    fit: Saveable,
+    state: FitState,
     newdata: Any,
     function: Callable[[Block], Mapping[str, Floats]],
     *,
     points: tuple[str, Floats] | None = None,
     strata: Strata | None = None,
+    after: RowValue = None,
     keys: Labels = None,
     connection: DuckDBPyConnection | None = None,
 ) -> DuckDBPyRelation:
     """The `keys`, then the function's columns, for each new row in order. `newdata=None` means the fit's own rows.
 
-    The function must be pure and picklable. Its block has `x` (n, p), the columns of `fit._designs`, not centred;
-    `offset`, if the fit has one; and `stratum`, a code of `strata`, if those are given. It returns arrays (n,), or
+    The function must be pure and picklable. Its block is as a `Predictor` takes it. It returns arrays (n,), or
     with k `points`, such as ("time", times), arrays (n, k), which make k rows for each new one. NaN becomes NULL.
     A row with a missing value keeps its place, with NULL predictions, and is counted in a warning.
     For new rows in a Spark DataFrame, the result is a lazy one too.
     """
-    with open_new_rows(fit, newdata, strata=strata is not None, connection=connection) as cohort:
+    fields = _after_field(state, after)
+    with open_new_rows(state, newdata, strata=strata is not None, fields=fields, connection=connection) as cohort:
         carried = label_fields("key", keys, "carried")
         cohort.add(*carried)
-        columns = [column.sql for design in fit._designs for column in design.columns]
+        columns = state.columns
         arrays = {f"x{j}": sql for j, sql in enumerate(columns)} | {item.name: item.name for item in carried}
         arrays |= {"offset": "known_effect"} if cohort.has("known_effect") else {}
+        arrays |= {item.name: item.name for item in fields}
         arrays |= {item.name: label_sql(cohort, item.name) for item in cohort.labels("stratum")}
         listed = "".join(f",\n    {sql} AS {identifier(name)}" for name, sql in arrays.items())
         select = cohort.unfiltered(f"SELECT fault{listed}\nFROM checked")
@@ -65,13 +68,17 @@ def map_new_rows(
         empty = cohort.session.relation(f"{select} LIMIT 0").to_arrow_table().schema
         first = predict(empty_batch(empty))
         step = max(1, min(tuning.block_rows(len(columns)), _OUTPUT_ROWS // predict.repeats))
+        if fields:  # each row then has times of its own, at which a baseline has a number for every column
+            step = max(1, min(step, tuning.block_rows(len(columns)) // predict.repeats))
         if isinstance(cohort, SparkCohort):
             with quiet():
                 tally = cohort.tally
             _warn_missing(Counter(tally.dropped), cohort.n_rows)
             return cohort.map_batches(select, partial(map, predict), first.schema, step)  # type: ignore[no-any-return]
         progress.report("Predicting")
-        parts = (b.slice(i, step) for b in _checked(cohort, select, len(columns)) for i in range(0, b.num_rows, step))
+        parts = (
+            b.slice(i, step) for b in checked_batches(cohort, select, len(columns)) for i in range(0, b.num_rows, step)
+        )
         batches = itertools.chain([first], ordered_map(predict, parts, cohort.session.budget.threads))
         types = {name: cohort.types[item.name] for name, item in zip(first.schema.names, carried, strict=False)}
         return row_relation(cohort.session, batches, types)
@@ -79,7 +86,7 @@ def map_new_rows(
 
 @contextmanager
 def open_new_rows(
-    fit: Saveable,
+    state: FitState,
     newdata: Any,
     *,
     strata: bool = False,
@@ -88,23 +95,28 @@ def open_new_rows(
 ) -> Iterator[Cohort]:
     """New rows as a cohort with the fit's covariates and offset, its strata if asked for, and any more `fields`."""
     if newdata is None:
-        with fit._reopen() as cohort:
-            fit._check_unchanged(load_rows(cohort, []))
-        assert fit._study is not None
-        study = fit._study.adding(*fields)
+        with state.reopened() as cohort:
+            state.check_unchanged(load_rows(cohort, []))
+        assert state.study is not None
+        study = state.study.adding(*fields)
     else:
-        if connection is None and fit._study is not None and not isinstance(newdata, DuckDBPyRelation):
-            connection = fit._study.source.connection
-        rules = [rule for design in fit._designs for rule in design.unseen_level_rules()]
-        decimals = fit._time_decimals
-        study = Study.of(_as_rows(newdata), fields, connection=connection, rules=rules, time_decimals=decimals)
+        if connection is None and state.study is not None and not isinstance(newdata, DuckDBPyRelation):
+            connection = state.study.source.connection
+        rules = [rule for design in state.designs for rule in design.unseen_level_rules()]
+        decimals = state.inputs.time_decimals
+        study = Study.of(as_rows(newdata), fields, connection=connection, rules=rules, time_decimals=decimals)
     with study.open() as cohort:
         if newdata is not None:
-            given = [] if fit._offset_text is None else [Field("known_effect", fit._offset_text, "number")]
-            given += label_fields("stratum", list(fit._strata_texts) if strata else None)
-            cohort.add(*(_in_fitted_order(i, fit._study) if fit._study else _as_column(i, cohort) for i in given))
-        cohort.add(*(item for design in fit._designs for item in design.fields(cohort.columns)))
+            given = [] if state.inputs.offset is None else [Field("known_effect", state.inputs.offset, "number")]
+            given += label_fields("stratum", list(state.inputs.strata) if strata else None)
+            cohort.add(*(_in_fitted_order(i, state.study) if state.study else as_column(i, cohort) for i in given))
+        cohort.add(*(item for design in state.designs for item in design.fields(cohort.columns)))
         yield cohort
+
+
+def prediction_times(state: FitState, times: Times, name: str = "times") -> Floats:
+    """Times to predict at: sorted, without repeats, and rounded as the data were."""
+    return checked_points(name, read_times(times, state.inputs.time_decimals, name))
 
 
 def checked_points(name: str, values: Any, *, below: float = np.inf) -> Floats:
@@ -117,6 +129,18 @@ def checked_points(name: str, values: Any, *, below: float = np.inf) -> Floats:
         expected = "finite numbers, zero or more" if below == np.inf else f"numbers between 0 and {below:g}"
         raise DataError(f"{name} must be one or more {expected}; got {values!r}.")
     return points
+
+
+def _after_field(state: FitState, after: RowValue) -> list[Field]:
+    """`after` as a field of the new rows, checked and rounded as any time is."""
+    if after is None:
+        return []
+    state.require("after")
+    if isinstance(after, str):
+        return [Field("after", after, "time")]
+    if len(found := checked_points("after", after)) > 1:
+        raise DataError(f"after must be one number, or the name of a column; got {after!r}.")
+    return [Field("after", repr(after), "time", literal(float(found[0])))]
 
 
 class _Predict:
@@ -153,14 +177,13 @@ class _Predict:
         block = {"x": np.empty((rows.num_rows, self.n_columns))}
         for j in range(self.n_columns):
             block["x"][:, j] = rows.column(f"x{j}").to_numpy()
-        if "offset" in rows.schema.names:
-            block["offset"] = rows.column("offset").to_numpy()
+        block |= {name: rows.column(name).to_numpy() for name in ("offset", "after") if name in rows.schema.names}
         if self.strata is not None:
             return {**block, "stratum": self.strata.codes(to_frame(rows.select(self.strata.labels.columns)))}
         return block
 
 
-def _checked(cohort: Cohort, select: str, n_columns: int) -> Iterator[pa.RecordBatch]:
+def checked_batches(cohort: Cohort, select: str, n_columns: int) -> Iterator[pa.RecordBatch]:
     """The query's batches. A value that is an error ends them; missing ones are reported after the last."""
     rules, missing, n_rows, refused = cohort.rules, Counter[str](), 0, False
     for batch in cohort.session.batches(select, tuning.block_rows(n_columns)):
@@ -184,7 +207,7 @@ def _warn_missing(missing: Counter[str], n_rows: int) -> None:
         warn(f"The prediction is NULL for {missing.total():,} of {count_of(n_rows, 'row')}: {reasons}.")
 
 
-def _as_rows(newdata: Any) -> Any:
+def as_rows(newdata: Any) -> Any:
     """A dict of values, or of lists of them, is a small table."""
     if not isinstance(newdata, Mapping):
         return newdata
@@ -203,7 +226,7 @@ def _in_fitted_order(item: Field, study: Study) -> Field:
     return item if sql == item.text else replace(item, sql=f"({sql}\n)")
 
 
-def _as_column(item: Field, cohort: Cohort) -> Field:
+def as_column(item: Field, cohort: Cohort) -> Field:
     """A field of a loaded model, whose text may name a column but is never run as SQL."""
     column = cohort.columns.find(item.text)
     if column is None:

@@ -14,7 +14,8 @@ from survsql.data.quoting import identifier, is_nan, literal
 from survsql.data.strata import Strata
 from survsql.data.variables import Factor, Variable
 from survsql.errors import DataError
-from survsql.fitting.saving import Saveable
+from survsql.fitting.predictor import Linear
+from survsql.fitting.state import FitState
 
 MOST_STRATA = 1_000
 _TERMS_IN_A_SUM = 40  # DuckDB limits an expression's depth, so a long sum is bracketed in parts
@@ -30,20 +31,37 @@ class _Inlined(Design):
         return self.values[variable.text]
 
 
+@dataclass(frozen=True)
+class ScoringSql:
+    """Writes SQL over the columns of new rows, for one fit. It is a `RowSql`."""
+
+    state: FitState
+
+    def linear(self, linear: Linear) -> str:
+        """A linear predictor, which reads the columns of its own formula."""
+        design, columns = self.state.designs[linear.formula], self.state.layout.parts[linear.formula].columns
+        slopes, origin, factor = linear.slopes[columns], linear.origin[columns], linear.offset_factor
+        return linear_sql(self.state, design, slopes, constant=linear.constant, centre=origin, offset_factor=factor)
+
+    def by_stratum(self, strata: Strata | None, values: list[str]) -> str:
+        """The value that goes with a row's stratum."""
+        return values[0] if strata is None else _by_stratum_sql(self.state, strata, values)
+
+
 def linear_sql(
-    fit: Saveable,
+    state: FitState,
     design: Design,
     coefficients: Floats,
     *,
     constant: float = 0.0,
     centre: Floats | None = None,
-    offset: bool = True,
+    offset_factor: float = 1.0,
 ) -> str:
-    """SQL for constant + (x - centre)'b, plus the fit's offset if it has one.
+    """SQL for constant + (x - centre)'b, plus `offset_factor` times the fit's offset if it has one.
 
     It is NULL for a row with a missing or infinite value, or with a level that the model has not seen.
     """
-    values = {variable.text: _value(fit, variable) for variable in design.variables}
+    values = {variable.text: _value(state, variable) for variable in design.variables}
     columns = _Inlined(design.terms, design.variables, intercept=design.intercept, values=values).columns
     shifts = [0.0] * len(columns) if centre is None else centre
     terms = [literal(float(constant))] if constant or not columns else []
@@ -51,8 +69,8 @@ def linear_sql(
         f"{literal(float(b))} * ({column.sql}{f' - {literal(float(shift))}' if shift else ''})"
         for column, b, shift in zip(columns, coefficients, shifts, strict=True)
     ]
-    if offset and fit._offset_text is not None:
-        terms.append(f"{argument_sql(fit, fit._offset_text)}::DOUBLE")
+    if offset_factor and state.inputs.offset is not None:
+        terms.append(f"{literal(float(offset_factor))} * {_argument_sql(state, state.inputs.offset)}::DOUBLE")
     known = [
         f"{factor.comparable(values[factor.text])} IN ({', '.join(map(literal, factor.levels))})"
         for factor in design.variables
@@ -64,14 +82,14 @@ def linear_sql(
     return f"CASE WHEN {' AND '.join(known)} THEN\n{total} END" if known else total
 
 
-def by_stratum_sql(fit: Saveable, strata: Strata, values: Sequence[str]) -> str:
+def _by_stratum_sql(state: FitState, strata: Strata, values: Sequence[str]) -> str:
     """SQL for the value of a row's stratum; NULL for one that the model has not seen."""
     if len(strata) > MOST_STRATA:
         raise DataError(f"The model has {len(strata):,} strata, and SQL is written for at most {MOST_STRATA:,}.")
     days = "epoch(TRY_CAST({0}::VARCHAR AS INTERVAL)) / 86400"
     casts = {pl.String: "{0}::VARCHAR", pl.Float64: f"coalesce(TRY_CAST({{0}}::VARCHAR AS DOUBLE), {days})"}
     parts = zip(strata.texts, strata.labels.dtypes, strict=True)
-    sides = [casts.get(kind.base_type(), "{0}").format(argument_sql(fit, text)) for text, kind in parts]
+    sides = [casts.get(kind.base_type(), "{0}").format(_argument_sql(state, text)) for text, kind in parts]
     cases = [
         f"\n    WHEN {' AND '.join(f'{side} = {literal(v)}' for side, v in zip(sides, row, strict=True))} THEN {value}"
         for row, value in zip(strata.labels.iter_rows(), values, strict=True)
@@ -79,11 +97,11 @@ def by_stratum_sql(fit: Saveable, strata: Strata, values: Sequence[str]) -> str:
     return f"CASE{''.join(cases)} END"
 
 
-def argument_sql(fit: Saveable, text: str) -> str:
+def _argument_sql(state: FitState, text: str) -> str:
     """SQL for the offset or a stratum. A loaded model reads a column of that name, since a file may not supply SQL."""
-    if fit._study is None or text.isidentifier():
+    if state.study is None or text.isidentifier():
         return identifier(text)
-    with fit._study.open() as cohort:
+    with state.study.open() as cohort:
         column = cohort.columns.find(text)
         types = cohort.columns.types
     if column is not None:
@@ -94,12 +112,12 @@ def argument_sql(fit: Saveable, text: str) -> str:
         raise DataError(f"Cannot write {text!r} as SQL. {error}") from None
 
 
-def _value(fit: Saveable, variable: Variable) -> str:
+def _value(state: FitState, variable: Variable) -> str:
     expression = parse_expression(variable.text)
     is_column = expression.column(expression.tree) is not None
 
     def lookup(name: str) -> tuple[str, str]:
-        sql, kind = identifier(name), fit._inputs.types.get(name, "double")
+        sql, kind = identifier(name), state.inputs.types.get(name, "double")
         # In DuckDB NaN is greater than every number, so a comparison would hide it.
         hidden = kind in ("float", "double") and not is_column
         return f"(CASE WHEN NOT {is_nan(sql)} THEN {sql} END)" if hidden else sql, kind

@@ -1,5 +1,6 @@
-"""Predicted curves of a Cox model: S(t | x) = exp(-H(t) r), with r the risk relative to a row at the means."""
+"""Curves of proportional hazards: S(t | x) = exp(-H(t) r), with r the risk relative to a row at the means."""
 
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -7,93 +8,184 @@ from typing import Self
 import numpy as np
 
 from survsql.arrays import Array, Floats, Ints
+from survsql.data.quoting import literal
+from survsql.data.strata import Strata
 from survsql.engine.blocks import Block
-from survsql.models.cox.baseline import Baseline
-from survsql.numerics.inference import critical_value, survival_limits
+from survsql.fitting.predictor import Linear, Predictor, Request, RowSql, even_grid
+from survsql.fitting.state import FitState
+from survsql.numerics.linear import covariance_root
+from survsql.numerics.sums import sum_by_index
+from survsql.postfit.proportional.areas import Noise, Stretch, step_areas
+from survsql.postfit.proportional.baseline import Baseline
+from survsql.postfit.proportional.quantiles import RowCurves, Steps, crossing_times
+
+_ROUNDING = 1e-15  # relative: `after` plus a time is taken to reach a step that it misses by no more
 
 
 @dataclass(frozen=True)
-class Curves:
-    """All that is needed to predict from a block with `x`, and perhaps `offset` and `stratum`. It holds no rows."""
+class Proportional(Predictor):
+    """The predictor of any model that has a baseline hazard in steps."""
 
     baseline: Baseline
-    column: str  # the baseline's column for the chosen form
-    beta: Floats
-    covariance: Floats | None  # None where it means nothing
-    origin: Floats  # the means, in the block's x
-    mean_offset: float
-    conf_type: str
-    conf_level: float
+    log_risk: Linear  # relative to the means. Its covariance is None if there are to be no limits
+    column: str = "hazard"  # the baseline's column for the chosen form
 
-    def for_times(self, times: Floats) -> Self:
-        """The same curves, with no more of the baseline than these times need."""
-        return replace(self, baseline=self.baseline.thinned(times))
+    @classmethod
+    def of(cls, state: FitState, baseline: Baseline, request: Request) -> Self:
+        """A fit's predictor, with no more of the baseline than the request needs."""
+        if request.times is None:
+            baseline.require_every_step("This")
+        log_risk = state.model.linear(state, "risk", "mean")
+        return cls(
+            baseline if request.times is None else baseline.thinned(request.times),
+            log_risk if "variance" in baseline.stored[0] else replace(log_risk, covariance=None),
+            "product" if request.form == "product" else "hazard",
+        )
+
+    @property
+    def strata(self) -> Strata | None:
+        return self.baseline.strata
 
     @cached_property
-    def root(self) -> Floats:
-        """L, with L L' the covariance; NaN if there is none."""
-        if self.covariance is None:
-            return np.full((len(self.beta), 1), np.nan)
-        scale = np.sqrt(np.diag(self.covariance))
-        units = np.where(scale > 0, scale, 1.0)
-        values, vectors = np.linalg.eigh(self.covariance / np.outer(units, units))
-        return np.asarray(scale[:, None] * vectors * np.sqrt(np.maximum(values, 0)))
+    def root(self) -> Floats | None:
+        """L, with L L' the coefficients' covariance."""
+        return None if self.log_risk.covariance is None else covariance_root(self.log_risk.covariance[1:, 1:])
 
-    def log_risk(self, block: Block) -> Floats:
-        """(n,)"""
-        log_risk = (block["x"] - self.origin) @ self.beta
-        return log_risk + (block["offset"] - self.mean_offset) if "offset" in block else log_risk
+    def cumulative_hazard(self, block: Block, times: Floats, *, carried_on: bool = False) -> Floats:
+        steps, strata, rows = self._steps(block, times, [self.column])
+        return scaled(steps[self.column if carried_on else "chosen"][rows], self._over_baseline(block, strata[rows]))
 
-    def over_baseline(self, block: Block, strata: Ints) -> Floats:
-        """(n, 1): the log of the factor by which each row's hazard exceeds the baseline of its stratum."""
-        return np.asarray(self.log_risk(block) - self.baseline.level(strata))[:, None]
-
-    def strata_of(self, block: Block) -> tuple[Ints, Ints]:
-        """The block's distinct strata, and each row's place among them."""
-        if "stratum" not in block:
-            return np.zeros(1, np.intp), np.zeros(len(block["x"]), np.intp)
-        return np.unique(block["stratum"], return_inverse=True)
-
-    def steps_at(self, strata: Ints, times: Floats) -> dict[str, Array]:
-        """The baseline (s, k), with `chosen` its cumulative hazard: NaN past the last follow-up, unless S is 0."""
-        steps = self.baseline.at(strata, times)
-        unknown = (times > self.baseline.end[strata, None]) & np.isfinite(steps[self.column])
-        return steps | {"chosen": np.where(unknown, np.nan, steps[self.column])}
-
-    def survival(self, block: Block, times: Floats) -> dict[str, Floats]:
-        """`survival, std_err, lower, upper`, each (n, k)."""
-        strata, place = self.strata_of(block)
-        steps = self.steps_at(strata, times)
-        rows = place if len(strata) > 1 else slice(None)
-        x, mean = (block["x"] - self.origin) @ self.root, steps["mean"] @ self.root
-        variance = np.zeros((len(x), len(times))) + steps["variance"][rows]
+    def with_errors(self, block: Block, times: Floats) -> tuple[Floats, Floats]:
+        steps, strata, rows = self._steps(block, times)
+        hazard = scaled(steps["chosen"][rows], self._over_baseline(block, strata[rows]))
+        if self.root is None:
+            return hazard, np.full(hazard.shape, np.nan)
+        x, mean = self._whitened(block), steps["mean"] @ self.root
+        variance = np.zeros(hazard.shape) + steps["variance"][rows]
         for j in range(x.shape[1]):
             variance += (x[:, j, None] - mean[rows, :, j]) ** 2
-        hazard = scaled(steps["chosen"][rows], self.over_baseline(block, strata[place]))
-        return self.estimates(hazard, np.sqrt(variance) * self.shrinkage(steps)[rows])
+        return hazard, np.sqrt(variance) * self.shrinkage(steps)[rows]
+
+    def influence(self, block: Block, times: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """The weights' sums by stratum (s, k), and their sums times x (k, p)."""
+        if self.column != "hazard":
+            steps, _, rows = self._steps(block, times, ["hazard", self.column])
+            weights = weights * self.shrinkage(steps)[rows]
+        size, ones = len(self.baseline.end), np.ones(len(weights))
+        by_stratum = (ones @ weights)[None] if size == 1 else sum_by_index(block["stratum"], size, ones, weights)
+        return by_stratum, weights.T @ (block["x"] - self.log_risk.origin)
+
+    def variance(self, influence: tuple[Floats, Floats], times: Floats) -> Floats:
+        if self.root is None:
+            return np.full(len(times), np.nan)
+        (weight, moment), steps = influence, self.steps_at(np.arange(len(self.baseline.end)), times)
+        gradient = moment - np.einsum("sk,skp->kp", weight, steps["mean"])
+        return np.asarray((weight**2 * steps["variance"]).sum(axis=0) + ((gradient @ self.root) ** 2).sum(axis=1))
+
+    def quantiles(self, block: Block, probs: Floats, z: float, conf_type: str) -> dict[str, Floats]:
+        found = {name: np.full((len(block["x"]), len(probs)), np.nan) for name in ("time", "lower", "upper")}
+        strata = block.get("stratum", np.zeros(len(block["x"]), np.intp))
+        log_risk, x = self._over_baseline(block, strata), None if self.root is None else self._whitened(block)
+        whole = [(slice(None), self.baseline.pieces(np.unique(strata)), 0.0)]
+        for rows, pieces, start in self._cases(block) if "after" in block else whole:
+            curves = RowCurves(strata[rows], log_risk[rows], None if x is None else x[rows], self.baseline.end - start)
+            paths = (self._path(piece, z) for piece in pieces)
+            for name, values in crossing_times(curves, paths, probs, z, conf_type).items():
+                found[name][rows] = values
+        return found
+
+    def areas(self, block: Block, taus: Floats) -> tuple[Floats, Floats]:
+        area, variance = np.full((2, len(block["x"]), len(taus)), np.nan)
+        strata = block.get("stratum", np.zeros(len(block["x"]), np.intp))
+        log_risk, x = self._over_baseline(block, strata)[:, 0], None if self.root is None else self._whitened(block)
+        for rows, pieces, start in self._cases(block):
+            first = (
+                self.baseline.at(strata[rows[:1]], np.array([start]), ["knot"]).get("knot")
+                if "after" in block
+                else None
+            )
+            noise = Noise(self.baseline.covariance, 0.0 if first is None else float(first[0, 0]))
+            found = step_areas(map(self._stretch, pieces), noise, taus, log_risk[rows], None if x is None else x[rows])
+            area[rows], variance[rows] = found
+        unknown = np.isnan(self.cumulative_hazard(block, taus))
+        return np.where(unknown, np.nan, area), np.where(unknown, np.nan, np.sqrt(np.maximum(variance, 0)))
+
+    def survival_sql(self, time: float, sql: RowSql) -> str:
+        codes = np.arange(len(self.baseline.end))
+        with np.errstate(divide="ignore"):
+            logs = np.log(self.steps_at(codes, np.array([time]))["chosen"][:, 0]) - self.baseline.level(codes)
+        values = ["NULL::DOUBLE" if np.isnan(value) else literal(value) for value in logs]
+        return f"exp(-exp({sql.by_stratum(self.strata, values)} + {sql.linear(self.log_risk)}))"
+
+    def grid(self, most: float) -> tuple[Floats, bool]:
+        times = np.unique(self.baseline.end)
+        for piece in self.baseline.pieces():
+            if len(times := np.union1d(times, piece["time"])) > most:
+                return even_grid(self.baseline.end.max()), False
+        return times, True
+
+    def steps_at(self, strata: Ints, times: Floats, columns: Collection[str] | None = None) -> dict[str, Array]:
+        """The baseline (s, k), with `chosen` its cumulative hazard: NaN past the last follow-up, unless S is 0."""
+        steps = self.baseline.at(strata, times, columns)
+        return steps | {"chosen": self._known(steps, strata, times)}
 
     def shrinkage(self, steps: Block) -> Floats:
         """H over the chosen form's H. Both have one standard error, so that of the logarithm shrinks by this."""
         with np.errstate(all="ignore"):
             return np.fmin(steps["hazard"] / steps[self.column], 1)
 
-    def survival_carried_on(self, block: Block, times: Floats) -> Floats:
-        """S alone (n, k), flat after a stratum's last follow-up."""
-        strata, place = self.strata_of(block)
-        hazard = self.baseline.at(strata, times)[self.column]
-        return np.exp(-scaled(hazard[place], self.over_baseline(block, strata[place])))
+    def _known(self, steps: Block, strata: Ints, times: Floats) -> Floats:
+        unknown = (times > self.baseline.end[strata, None]) & np.isfinite(steps[self.column])
+        return np.where(unknown, np.nan, steps[self.column])
 
-    def estimates(self, hazard: Floats, log_std_err: Floats) -> dict[str, Floats]:
-        """A curve with its limits, from its cumulative hazard and the standard error of that hazard's logarithm."""
-        with np.errstate(all="ignore"):
-            survival = np.exp(-hazard)
-            spread = np.where(hazard == 0, 0.0, np.where(np.isinf(hazard), np.nan, log_std_err))
-            if self.conf_type == "log-log":  # from the hazard itself, which keeps its digits when S is near 0 or 1
-                stretch = np.exp(critical_value(self.conf_level) * spread)
-                lower, upper = np.exp(-hazard * stretch), np.exp(-hazard / stretch)
-            else:
-                lower, upper = survival_limits(survival, hazard * spread, self.conf_type, self.conf_level)
-            return {"survival": survival, "std_err": survival * hazard * spread, "lower": lower, "upper": upper}
+    def _steps(
+        self, block: Block, times: Floats, columns: Collection[str] | None = None
+    ) -> tuple[dict[str, Array], Ints, Ints | slice]:
+        """The baseline at these times for each distinct stratum and `after`; their strata; and each row's place."""
+        if "after" in block:
+            cases, place = np.unique(block.get("stratum", 0) + 1j * block["after"], return_inverse=True)
+            strata, start = cases.real.astype(np.intp), cases.imag[:, None]
+            first, last = (self.baseline.at(strata, at, columns) for at in (start, (start + times) * (1 + _ROUNDING)))
+            steps = self.baseline.between(first, last)
+            return steps | {"chosen": self._known(steps, strata, (start + times) * (1 - _ROUNDING))}, strata, place
+        if "stratum" not in block:
+            return self.steps_at(np.zeros(1, np.intp), times, columns), np.zeros(1, np.intp), slice(None)
+        strata, place = np.unique(block["stratum"], return_inverse=True)
+        return self.steps_at(strata, times, columns), strata, place
+
+    def _cases(self, block: Block) -> Iterator[tuple[Ints, Iterator[Block], float]]:
+        """The rows that share a stratum and an `after`, with the steps that they meet, and when they start."""
+        keys = np.zeros(len(block["x"])) + block.get("stratum", 0) + 1j * block.get("after", -1.0)
+        order = np.argsort(keys, kind="stable")
+        cases, firsts = np.unique(keys[order], return_index=True)
+        for case, rows in zip(cases, np.split(order, firsts[1:]), strict=False):
+            yield rows, self.baseline.since(int(case.real), case.imag), max(case.imag, 0.0)
+
+    def _over_baseline(self, block: Block, strata: Ints) -> Floats:
+        """(n, 1): the log of the factor by which each row's hazard exceeds the baseline of its stratum."""
+        return np.asarray(self.log_risk(block) - self.baseline.level(strata))[:, None]
+
+    def _whitened(self, block: Block) -> Floats:
+        assert self.root is not None
+        return np.asarray((block["x"] - self.log_risk.origin) @ self.root)
+
+    def _path(self, piece: Block, z: float) -> Steps:
+        if self.root is None:
+            point = np.zeros((len(piece["time"]), 1))
+        else:
+            point = z * np.column_stack([piece["mean"] @ self.root, np.sqrt(piece["variance"])])
+        return Steps(piece["stratum"], piece["time"], np.log(piece[self.column]), point, self.shrinkage(piece))
+
+    def _stretch(self, piece: Block) -> Stretch:
+        if self.root is None:
+            return Stretch(piece["time"], piece[self.column])
+        hazard = np.where(np.isfinite(piece[self.column]), piece["hazard"], 0.0)  # once S is 0, it has no error
+        noise, moment = (
+            piece["variance"] * hazard**2,
+            np.column_stack([np.ones(len(hazard)), piece["mean"] @ self.root]),
+        )
+        errors = np.nan_to_num(noise), np.nan_to_num(moment * hazard[:, None])
+        return Stretch(piece["time"], piece[self.column], *errors, piece.get("knot"))
 
 
 def scaled(hazard: Floats, log_risk: Floats | float) -> Floats:

@@ -6,21 +6,27 @@ on x alone to a point u(t) that depends on t alone. Between two times it changes
 path. So a row that is far from its level can safely skip ahead, and needs only a few jumps.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from survsql.arrays import Floats, Ints
-from survsql.engine.blocks import Block
-from survsql.numerics.inference import critical_value
-from survsql.postfit.proportional.predictor import Curves
 
 _FLAT = 1e-10  # a curve this close to a level is at that level
 _LONGEST = 50.0  # jump
 
 
-class _Path(NamedTuple):
+class RowCurves(NamedTuple):
+    """The rows whose curves are searched."""
+
+    stratum: Ints  # (n,)
+    log_risk: Floats  # (n, 1) over the baseline
+    x: Floats | None  # (n, q) whitened; None for no limits
+    end: Floats  # (strata,) the last follow-up
+
+
+class Steps(NamedTuple):
     """A piece of the baseline."""
 
     stratum: Ints
@@ -28,51 +34,48 @@ class _Path(NamedTuple):
     log_hazard: Floats
     point: Floats  # (T, q + 1) u times the critical value
     shrinkage: Floats  # (T,) of the distance, for the product form
-    reach: Floats  # (T,) how far those three have moved in all, over this piece and the earlier ones
 
 
-def predicted_quantiles(block: Block, curves: Curves, probs: Floats) -> dict[str, Floats]:
+def crossing_times(
+    curves: RowCurves, pieces: Iterable[Steps], probs: Floats, z: float, conf_type: str
+) -> dict[str, Floats]:
     """`time, lower, upper`, each (n, k); NaN where the curve does not fall so far."""
-    n, k = len(block["x"]), len(probs)
-    strata, place = curves.strata_of(block)
-    z = critical_value(curves.conf_level)
-    point = np.column_stack([z * (block["x"] - curves.origin) @ curves.root, np.zeros(n)])
-    row, log_risk = np.repeat(np.arange(n), k), curves.over_baseline(block, strata[place])
-    stratum = strata[place][row]
+    n, k = len(curves.stratum), len(probs)
+    point = np.zeros((n, 1)) if curves.x is None else np.column_stack([z * curves.x, np.zeros(n)])
+    row, log_risk = np.repeat(np.arange(n), k), curves.log_risk
+    stratum = curves.stratum[row]
 
     def search(survival: Floats, side: int) -> _Search:
         with np.errstate(divide="ignore"):
             level = np.log(-np.log(np.clip(survival, 0, 1))) - log_risk
-        return _Search(row, stratum, point, level.ravel(), side, curves.conf_type)
+        return _Search(row, stratum, point, level.ravel(), side, conf_type)
 
     reached = np.where(probs < 1, 1 - probs + np.minimum(_FLAT, probs / 2), 0)
     searches = {"time": search(reached, 0), "passed": search(1 - probs - _FLAT, 0)}
-    if curves.covariance is not None:
+    if curves.x is not None:
         searches |= {"lower": search(reached, 1), "upper": search(reached, -1)}
-    for path in _paths(curves, strata, z):
+    for path, reach in _with_reach(pieces):
         for one in searches.values():
-            one.advance(path)
+            one.advance(path, reach)
     found = {name: one.found.reshape(n, k) for name, one in searches.items()}
     # On a stretch that is flat at exactly the level, its midpoint.
-    passed = np.where(np.isnan(found["passed"]), curves.baseline.end[stratum].reshape(n, k), found["passed"])
+    passed = np.where(np.isnan(found["passed"]), curves.end[stratum].reshape(n, k), found["passed"])
     time = np.where(probs < 1, (found["time"] + passed) / 2, found["time"])
     return {"time": time} | {name: found.get(name, np.full((n, k), np.nan)) for name in ("lower", "upper")}
 
 
-def _paths(curves: Curves, strata: Ints, z: float) -> Iterator[_Path]:
+def _with_reach(pieces: Iterable[Steps]) -> Iterator[tuple[Steps, Floats]]:
+    """Each piece, and how far its hazard, point and shrinkage have moved in all, over it and the earlier ones."""
     previous, reach = None, np.zeros(1)
-    for piece in curves.baseline.pieces(strata):
-        log_hazard = np.log(piece[curves.column])
-        point = z * np.column_stack([piece["mean"] @ curves.root, np.sqrt(piece["variance"])])
-        shrinkage = curves.shrinkage(piece)
+    for piece in pieces:
+        _, _, log_hazard, point, shrinkage = piece
         before = (log_hazard[:1], point[:1], shrinkage[:1]) if previous is None else previous
-        moved = np.linalg.norm(np.diff(point, axis=0, prepend=before[1]), axis=1)
-        moved += np.abs(np.diff(shrinkage, prepend=before[2]))
-        rise = np.abs(np.diff(log_hazard, prepend=before[0])) + (0 if curves.covariance is None else moved)
+        rise = np.linalg.norm(np.diff(point, axis=0, prepend=before[1]), axis=1)
+        rise += np.abs(np.diff(shrinkage, prepend=before[2])) + np.abs(np.diff(log_hazard, prepend=before[0]))
         previous = (log_hazard[-1:], point[-1:], shrinkage[-1:])
         # No jump is longer than _LONGEST, so a rise above that stops every one.
         reach = reach[-1] + np.cumsum(np.where(rise < 2 * _LONGEST, rise, 2 * _LONGEST))
-        yield _Path(piece["stratum"], piece["time"], log_hazard, point, shrinkage, reach)
+        yield piece, reach
 
 
 class _Search:
@@ -87,14 +90,14 @@ class _Search:
         self.found = np.full(len(row), np.nan)
         self.goal = np.zeros(len(row))  # the reach up to which a case needs no check; infinite once it is found
 
-    def advance(self, path: _Path) -> None:
-        cases = np.flatnonzero(self.goal <= path.reach[-1])
+    def advance(self, path: Steps, reach: Floats) -> None:
+        cases = np.flatnonzero(self.goal <= reach[-1])
         stratum = self.stratum[cases]
         cases = cases[(stratum >= path.stratum[0]) & (stratum <= path.stratum[-1])]
         step, stop = (np.searchsorted(path.stratum, self.stratum[cases], side=side) for side in ("left", "right"))
         goal = self.goal[cases]
         while len(cases):
-            step = np.maximum(step, np.searchsorted(path.reach, goal))
+            step = np.maximum(step, np.searchsorted(reach, goal))
             inside = step < stop
             self.goal[cases[~inside]] = goal[~inside]
             cases, step, stop = cases[inside], step[inside], stop[inside]
@@ -102,11 +105,11 @@ class _Search:
             crossed = gap <= 0
             self.found[cases[crossed]] = path.time[step[crossed]]
             self.goal[cases[crossed]] = np.inf
-            goal = path.reach[step] + np.minimum(np.nan_to_num(gap, nan=_LONGEST), _LONGEST)
+            goal = reach[step] + np.minimum(np.nan_to_num(gap, nan=_LONGEST), _LONGEST)
             goal -= 1e-8 + 1e-12 * goal  # to be safe from rounding
             cases, step, stop, goal = cases[~crossed], step[~crossed] + 1, stop[~crossed], goal[~crossed]
 
-    def _gap(self, cases: Ints, step: Ints, path: _Path) -> Floats:
+    def _gap(self, cases: Ints, step: Ints, path: Steps) -> Floats:
         """Zero or less at or past the level. Otherwise, no more than the reach that is needed to get there."""
         log_hazard = path.log_hazard[step]
         short, ended = self.level[cases] - log_hazard, log_hazard == np.inf

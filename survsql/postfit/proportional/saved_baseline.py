@@ -1,4 +1,4 @@
-"""A Cox model's baseline in a saved file."""
+"""A baseline hazard in a saved file."""
 
 from dataclasses import replace
 from typing import Any
@@ -11,7 +11,7 @@ from survsql.data.strata import Strata
 from survsql.engine.blocks import concatenate
 from survsql.errors import DataError
 from survsql.fitting.records import Record
-from survsql.models.cox.baseline import Baseline
+from survsql.postfit.proportional.baseline import Baseline
 
 MOST_NUMBERS = 3_000_000  # about 60 MB of JSON
 

@@ -1,7 +1,7 @@
-"""The result of a Cox model's `adjusted_curves`."""
+"""The result of a model's `adjusted_curves`."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -22,6 +22,17 @@ _TITLES = {
 }
 
 
+class Drawn(NamedTuple):
+    """Several curves at the same times."""
+
+    labels: pl.DataFrame  # a row for each curve, or no columns
+    times: Floats
+    values: dict[str, Floats]  # (curves, times)
+    complete: bool  # whether the times include every step
+    time_label: str
+    survival_label: str
+
+
 @result
 class AdjustedCurves(Result):
     """Survival curves that summarise a model's predictions for many rows."""
@@ -30,16 +41,12 @@ class AdjustedCurves(Result):
     converged: bool  # whether the fit did
     conf_type: str
     conf_level: float
-    _labels: pl.DataFrame  # a row for each curve, or no columns
-    _times: Floats
-    _values: dict[str, Floats]  # (curves, times)
-    _complete: bool  # whether the times include every step
-    _time_label: str
+    _curves: Drawn
 
     @property
     def table(self) -> pl.DataFrame:
         """The groups; for risk scores, `quantile, score`; then `time, survival, std_err, lower, upper`."""
-        return self._frame("time", self._times, self._values)
+        return self._frame("time", self._curves.times, self._curves.values)
 
     def quantiles(self, probs: float | Iterable[float] = (0.25, 0.5, 0.75)) -> pl.DataFrame:
         """The times at which each curve, and its limits, fall to 1 - prob: `prob, time, lower, upper`.
@@ -51,19 +58,19 @@ class AdjustedCurves(Result):
         [23.0, 8.0]
         """
         asked = read_probs(probs)
-        if not self._complete:
+        if not self._curves.complete:
             raise DataError(
                 "Quantiles need the curves at every event time. Leave out times; and if there are very many rows or "
                 "event times, give a sample as newdata, or round the times."
             )
 
         def first(crossed: Bools) -> Floats:
-            return np.where(crossed.any(axis=2), self._times[crossed.argmax(axis=2)], np.nan)
+            return np.where(crossed.any(axis=2), self._curves.times[crossed.argmax(axis=2)], np.nan)
 
         level, found = (1 - asked)[:, None], {}
-        last = np.where(np.isnan(self._values["survival"]), 0, self._times).max(axis=1, keepdims=True)
+        last = np.where(np.isnan(self._curves.values["survival"]), 0, self._curves.times).max(axis=1, keepdims=True)
         for name, curve in {"time": "survival", "lower": "lower", "upper": "upper"}.items():
-            values = self._values[curve][:, None, :]
+            values = self._curves.values[curve][:, None, :]
             reaches, passes = first(values <= level + FLAT * (level > 0)), first(values < level - FLAT)
             found[name] = (reaches + np.where(asked == 1, reaches, np.where(np.isnan(passes), last, passes))) / 2
         return self._frame("prob", asked, found)
@@ -78,13 +85,17 @@ class AdjustedCurves(Result):
         """
         from survsql.plots.adjusted import plot_adjusted
 
-        return plot_adjusted(self, ax, limits=limits)
+        return plot_adjusted(self._curves, self._name, self.method, ax, limits=limits)
 
     def _frame(self, name: str, points: Floats, values: dict[str, Floats]) -> pl.DataFrame:
-        n_curves = len(self._values["survival"])
+        n_curves = len(self._curves.values["survival"])
         columns = {name: np.tile(points, n_curves)} | {column: array.ravel() for column, array in values.items()}
         frame = nan_to_null(pl.DataFrame(columns))
-        return self._labels[np.arange(n_curves).repeat(len(points))].hstack(frame) if self._labels.width else frame
+        return (
+            self._curves.labels[np.arange(n_curves).repeat(len(points))].hstack(frame)
+            if self._curves.labels.width
+            else frame
+        )
 
     @property
     def _name(self) -> str:

@@ -11,6 +11,7 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 import survsql as ss
+from survsql.models.catalogue import result_of
 from tests.support.compare import SAME, assert_close, assert_columns
 from tests.support.data import simulated
 
@@ -130,7 +131,7 @@ def test_derivatives_away_from_the_maximum(model):
     fit = fitted(model)
     estimate, std_err = fit.table.select("coef", "std_err").to_numpy().T
     at = estimate + std_err * np.cos(np.arange(len(estimate)))
-    with fit._likelihood() as likelihood:
+    with fit._state.problem() as likelihood:
         found = likelihood.evaluate(at)
         assert_close(found.score, derivatives(lambda b: likelihood.evaluate(b).loglik, fit, at), 1e-7)
         second = derivatives(lambda b: likelihood.evaluate(b).score, fit, at)
@@ -221,7 +222,7 @@ def test_a_very_skewed_generalised_gamma(q, sigma):
     """Its short tail falls as exp(-e^(qw)), which overflows long before time does."""
     fit, row, probs = fitted("generalised-gamma"), {"x": 0}, np.array([1e-4, 0.01, 0.5, 0.99])
     estimate = np.array([1, 0, np.log(sigma), q])
-    fit = dataclasses.replace(fit, _maximum=dataclasses.replace(fit._maximum, estimate=estimate))
+    fit = result_of(dataclasses.replace(fit._state, maximum=dataclasses.replace(fit._state.maximum, estimate=estimate)))
     expected = generalised_gamma(1, np.log(sigma), q)
     assert_close(fit.quantiles(row, probs).pl()["time"], expected.ppf(probs), SAME, 0)
     with np.errstate(all="ignore"):

@@ -7,14 +7,14 @@ from scipy import stats
 from survsql.models.parametric import weibull
 from survsql.models.parametric.contributions import evaluate_block, prepared
 from survsql.models.parametric.families import FAMILIES
-from survsql.models.parametric.layout import Layout
+from survsql.models.parametric.layout import FamilyLayout
 from tests.support.compare import SAME, assert_close
 
 
 @pytest.mark.parametrize("width", [0, 3])
 @pytest.mark.parametrize("name", ["exponential", "weibull"])
 def test_sums_with_weights_an_offset_and_a_row_censored_at_zero(name, width):
-    random, layout = np.random.default_rng(1), Layout(FAMILIES[name], (width,))
+    random, layout = np.random.default_rng(1), FamilyLayout.of(FAMILIES[name], (width,))
     time, event = np.append(0, random.exponential(size=49)), np.append(False, random.random(49) < 0.6)
     x, weight, offset = random.normal(size=(50, width)), random.random(50) * 3, random.normal(size=50)
     block = {"x": x, "time": time, "event": event, "weight": weight, "offset": offset}

@@ -15,7 +15,9 @@ from survsql.arrays import Floats
 from survsql.engine.blocks import Block, Stored
 from survsql.engine.parallel import total
 from survsql.engine.risk_sets import Exposure, RiskSums
-from survsql.models.cox.likelihood import Hazards, PartialLikelihood, Predictor
+from survsql.fitting.state import FitState
+from survsql.models.cox.hazards import Hazards, LogRisk
+from survsql.models.cox.likelihood import PartialLikelihood
 from survsql.models.cox.scores import schoenfeld
 from survsql.numerics.inference import chi_square_p_value
 from survsql.numerics.linear import independent_columns, inverse
@@ -44,7 +46,8 @@ class ProportionalHazardsTest(Table):
     df: int
     p_value: float | None
     ignores_robust: bool
-    _draw: Callable[..., list["Axes"]]
+    _state: FitState
+    _scale: str  # of time
 
     def plot(self, terms: str | Sequence[str] | None = None, *, ax: Any = None) -> list["Axes"]:
         """Plot the scaled Schoenfeld residuals against time, with a smooth that estimates b(t). It reads the source.
@@ -60,11 +63,13 @@ class ProportionalHazardsTest(Table):
         --------
         >>> (panel,) = ss.cox(trial, "weeks", "relapsed", "arm").ph_test().plot()
         """
-        return self._draw(terms, ax)
+        from survsql.plots.fit_residuals import plot_schoenfeld
+
+        return plot_schoenfeld(self._state, self._scale, terms, ax)
 
 
 def score_tests(
-    likelihood: PartialLikelihood, predictor: Predictor, scale: list[Stored], tested: Sequence[Sequence[int]]
+    likelihood: PartialLikelihood, predictor: LogRisk, scale: list[Stored], tested: Sequence[Sequence[int]]
 ) -> pl.DataFrame:
     """The score test for each set of columns."""
     g_of, _, _ = _standardised(likelihood, scale)
@@ -93,7 +98,7 @@ def score_tests(
 
 def correlation_tests(
     likelihood: PartialLikelihood,
-    predictor: Predictor,
+    predictor: LogRisk,
     scale: list[Stored],
     tested: Sequence[Sequence[int]],
     covariance: Floats,
@@ -127,7 +132,7 @@ def _standardised(
 
 
 def _block_terms(
-    block: Block, predictor: Predictor, exposure: Exposure, spared: Floats, powers: Floats
+    block: Block, predictor: LogRisk, exposure: Exposure, spared: Floats, powers: Floats
 ) -> tuple[Floats, Floats]:
     """The score for theta, and X' diag(expected events) X with each step of the hazard times 1, g and g^2."""
     log_risk, x = predictor.with_values(block)
@@ -138,7 +143,7 @@ def _block_terms(
     return score, np.array([cross_product(x, weight) for weight in expected.T])
 
 
-def _residual_sums(block: Block, predictor: Predictor, mean: Floats, g: Floats) -> tuple[Floats, Floats]:
+def _residual_sums(block: Block, predictor: LogRisk, mean: Floats, g: Floats) -> tuple[Floats, Floats]:
     events, residuals = schoenfeld(block, predictor, mean)
     weight = block["weight"][events]
     return (weight * g[block["stop"][events]]) @ residuals, cross_product(residuals, weight)

@@ -20,7 +20,8 @@ from survsql.engine.blocks import Block
 from survsql.engine.parallel import total
 from survsql.engine.risk_sets import RiskSums
 from survsql.models.cox.checks.time_grid import TimeGrid
-from survsql.models.cox.likelihood import Hazards, PartialLikelihood, Predictor
+from survsql.models.cox.hazards import Hazards, LogRisk
+from survsql.models.cox.likelihood import PartialLikelihood
 from survsql.models.cox.scores import schoenfeld
 from survsql.numerics.linear import inverse
 from survsql.results import Table, result
@@ -74,7 +75,7 @@ class CumulativeResiduals(Table):
         return plot_score_process(self._process, self._columns, terms, ax)
 
 
-def score_process(likelihood: PartialLikelihood, predictor: Predictor, simulations: int, seed: int) -> ScoreProcess:
+def score_process(likelihood: PartialLikelihood, predictor: LogRisk, simulations: int, seed: int) -> ScoreProcess:
     """Simulate the process of the predictor's columns. It takes a sweep for each of them."""
     grid = TimeGrid.of(likelihood.risk_sets)
     p = len(predictor.beta) if predictor.columns is None else int(predictor.columns.sum())
@@ -101,7 +102,7 @@ def score_process(likelihood: PartialLikelihood, predictor: Predictor, simulatio
 
 
 def _steps(
-    likelihood: PartialLikelihood, predictor: Predictor, grid: TimeGrid, j: int, p: int
+    likelihood: PartialLikelihood, predictor: LogRisk, grid: TimeGrid, j: int, p: int
 ) -> tuple[Floats, Floats, Floats]:
     """Over each stretch of the grid: the sum of r_j (K, 1), and row j of sum r r' and of the information (K, p)."""
 
@@ -116,12 +117,12 @@ def _steps(
     return total(likelihood.risk_sets.sweep(partial(_with_products, predictor=predictor, j=j), visit))
 
 
-def _with_products(block: Block, predictor: Predictor, j: int) -> tuple[Floats, Floats]:
+def _with_products(block: Block, predictor: LogRisk, j: int) -> tuple[Floats, Floats]:
     log_risk, x = predictor.with_values(block)
     return log_risk, np.hstack([x, x * x[:, [j]]])
 
 
-def _residual_sums(block: Block, predictor: Predictor, mean: Floats, grid: TimeGrid, j: int) -> tuple[Floats, Floats]:
+def _residual_sums(block: Block, predictor: LogRisk, mean: Floats, grid: TimeGrid, j: int) -> tuple[Floats, Floats]:
     events, residuals = schoenfeld(block, predictor, mean)
     time, weight = block["time"][events], block["weight"][events]
     squared = weight**2 / frequency(block)[events]

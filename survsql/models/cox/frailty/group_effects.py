@@ -12,11 +12,13 @@ import numpy as np
 from survsql.arrays import Bools, Floats, Ints
 from survsql.engine.blocks import Block
 from survsql.engine.risk_sets import Exposure, RiskSums, Terms
-from survsql.models.cox.likelihood import Hazards, PartialLikelihood, Predictor, expected_events
+from survsql.engine.row_values import RowValues
+from survsql.models.cox.hazards import Hazards, LogRisk, expected_events
+from survsql.models.cox.likelihood import PartialLikelihood
 
 
 @dataclass(frozen=True)
-class _WithEffects(Predictor):
+class _WithEffects(LogRisk):
     effects: Floats = field(kw_only=True)
 
     def log_risk(self, block: Block) -> Floats:
@@ -30,11 +32,11 @@ class GroupLikelihood(PartialLikelihood):
     effects: Floats = field(kw_only=True)
     n_event: Floats = field(kw_only=True)  # (G,)
 
-    def predictor(self, beta: Floats, columns: Bools | None = None) -> Predictor:
+    def predictor(self, beta: Floats, columns: Bools | None = None) -> LogRisk:
         """The log risk at these coefficients and the groups' effects."""
         return _WithEffects(beta, super().predictor(beta).shift, columns, self.mean_offset, effects=self.effects)
 
-    def _log_numerators(self, predictor: Predictor) -> float:
+    def _log_numerators(self, predictor: LogRisk) -> float:
         return super()._log_numerators(predictor) + float(self.n_event @ self.effects)
 
 
@@ -77,17 +79,17 @@ class GroupDerivatives:
         self, terms: Terms, prepare: Callable[[RiskSums], Callable[[Block], tuple[Ints, Floats]]], width: int
     ) -> Floats:
         sums = np.zeros((width, len(self._likelihood.effects)))
-        for group, values in self._likelihood.risk_sets.map_rows(terms, prepare):
+        for group, values in RowValues.over(self._likelihood.risk_sets, terms, prepare):
             for column, addends in zip(sums, values.T, strict=True):
                 np.add.at(column, group, addends)
         return sums.T
 
 
-def _looked_up(block: Block, predictor: Predictor, vectors: Floats) -> tuple[Floats, Floats]:
+def _looked_up(block: Block, predictor: LogRisk, vectors: Floats) -> tuple[Floats, Floats]:
     return predictor.log_risk(block), vectors[block["frailty"]]
 
 
-def _expected(block: Block, predictor: Predictor, exposure: Exposure, spared: Floats) -> tuple[Ints, Floats]:
+def _expected(block: Block, predictor: LogRisk, exposure: Exposure, spared: Floats) -> tuple[Ints, Floats]:
     expected = block["weight"] * expected_events(block, predictor.log_risk(block), exposure, spared)
     return block["frailty"], expected[:, None]
 

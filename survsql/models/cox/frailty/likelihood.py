@@ -9,7 +9,7 @@ s(x) = log Gamma(x) - x log x + x. It is maximised over beta and the logarithm o
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from survsql.arrays import Bools, Floats
 from survsql.data.cohort import Cohort
 from survsql.data.model_rows import ModelRows
 from survsql.errors import DataError
+from survsql.fitting.likelihood import Geometry, Likelihood
+from survsql.fitting.search import Search
 from survsql.models.cox.frailty.group_effects import GroupDerivatives, GroupLikelihood
 from survsql.numerics.linear import conjugate_gradients
 from survsql.numerics.newton import Evaluation, Maximum, maximise
@@ -65,7 +67,7 @@ def read_groups(cohort: Cohort, n_columns: int) -> Groups:
     return Groups(table, n_event, width)
 
 
-class FrailtyLikelihood:
+class FrailtyLikelihood(Likelihood):
     """The marginal likelihood of the coefficients, with the variance at its best value for them."""
 
     def __init__(self, rows: ModelRows, ties: str, groups: Groups) -> None:
@@ -73,34 +75,48 @@ class FrailtyLikelihood:
         self._plain = GroupLikelihood(
             rows.risk_sets, ties, rows.means - rows.centre, rows.mean_offset, effects=none, n_event=groups.n_event
         )
-        self._groups, self._effects = groups, none  # the last effects found, from which to start the next search
+        self.groups, self._effects = groups, none  # the last effects found, from which to start the next search
+        self._latest: FrailtyMaximum | None = None
         self.null_loglik = self._plain.loglik(np.zeros(len(rows.centre)))
 
-    def evaluate(self, parameters: Floats) -> Evaluation:
+    def evaluate(self, parameters: Floats, wanted: Bools | None = None) -> Evaluation:
         """The profile log-likelihood and its derivatives."""
-        found = self.fit(parameters, np.zeros(len(parameters), bool))
+        found = self._fit(parameters, np.zeros(len(parameters), bool))
         if not found.variance:
             return self._plain.evaluate(parameters)
         loglik, score, information = self._joint(np.append(parameters, np.log(found.variance)))
         lost = np.outer(information[:-1, -1], information[:-1, -1]) / information[-1, -1]
         return Evaluation(loglik, score[:-1], information[:-1, :-1] - lost)
 
-    def maximise(self, start: Floats | None = None, free: Bools | None = None) -> Maximum:
-        """Fit the `free` coefficients and the variance."""
-        return self.fit(start, free).coefficients
+    @property
+    def event_weight(self) -> float:
+        return self._plain.event_weight
 
-    def fit(self, start: Floats | None = None, free: Bools | None = None) -> FrailtyMaximum:
-        """As `maximise`, with all that was learned of the frailties."""
-        plain = self._plain.maximise(start, free)
+    def geometry(self, point: Floats, wanted: Bools) -> Geometry:
+        return self._plain.geometry(point, wanted)._replace(first=None)
+
+    def climb(self, point: Floats, free: Bools, scale: Floats, **options: Any) -> Maximum:
+        """Fit the `free` coefficients and the variance."""
+        self._latest = self._fit(point, free)
+        return self._latest.coefficients
+
+    def best_at(self, found: Maximum) -> FrailtyMaximum:
+        """All that a search which ended here learned of the frailties."""
+        if self._latest is None or not np.array_equal(self._latest.coefficients.estimate, found.estimate):
+            self._latest = self._fit(found.estimate, found.free)
+        return self._latest
+
+    def _fit(self, start: Floats, free: Bools) -> FrailtyMaximum:
+        plain = Search(self._plain).run(start, free)
         boundary = FrailtyMaximum(plain, 0.0, None, self._plain.effects, plain.loglik)
         if (variance := self._first_variance(plain)) is None:
             return boundary
         first = np.append(np.where(plain.infinite, 0.0, plain.estimate), np.log(variance))
         scale = np.append(
-            np.sqrt(np.abs(np.diag(self._plain.evaluate(first[:-1]).information)) / self._groups.n_event.sum()), 3.0
+            np.sqrt(np.abs(np.diag(self._plain.evaluate(first[:-1]).information)) / self.groups.n_event.sum()), 3.0
         )
         found = maximise(
-            self._joint, first, free=np.append(plain.free, True), scale=scale, weight=float(self._groups.n_event.sum())
+            self._joint, first, free=np.append(plain.free, True), scale=scale, weight=float(self.groups.n_event.sum())
         )
         if found.loglik <= plain.loglik and (found.converged or found.infinite[-1]):
             return boundary
@@ -114,7 +130,7 @@ class FrailtyLikelihood:
 
     def _first_variance(self, plain: Maximum) -> float | None:
         """A moment estimate; or, if the likelihood falls as the variance leaves zero, a higher point further out."""
-        d, expected = self._groups.n_event, GroupDerivatives(self._plain, plain.estimate).expected
+        d, expected = self.groups.n_event, GroupDerivatives(self._plain, plain.estimate).expected
         if (slope := np.sum((d - expected) ** 2 - d)) > 0:
             return min(float(slope / (expected @ expected)), 2.0)
         trials = (v for v in (0.1, 1.0) if self._joint(np.append(plain.estimate, np.log(v))).loglik > plain.loglik)
@@ -127,7 +143,7 @@ class FrailtyLikelihood:
             return Evaluation(np.nan, np.zeros(p + 1), np.zeros((p + 1, p + 1)))
         likelihood, derivatives = best
         b, plain = likelihood.effects, likelihood.evaluate(beta)
-        counts, times = np.unique(self._groups.n_event, return_counts=True)
+        counts, times = np.unique(self.groups.n_event, return_counts=True)
         s, s1, s2 = (_stirling_remainder(nu + counts) - _stirling_remainder(np.array([nu]))) @ times
         penalty = float(np.sum(b - np.expm1(b)))
         by_variance = -nu * (penalty + s1)
@@ -135,8 +151,8 @@ class FrailtyLikelihood:
         information[:p, :p], information[p, p] = plain.information, by_variance - nu**2 * s2
         # The effects follow the parameters, which takes some information away.
         across = np.column_stack([derivatives.with_coefficients(), -nu * np.expm1(b)])
-        for j in range(0, p + 1, self._groups.width):
-            some = slice(j, j + self._groups.width)
+        for j in range(0, p + 1, self.groups.width):
+            some = slice(j, j + self.groups.width)
             information[:, some] -= across.T @ _solve(derivatives, nu * np.exp(b), across[:, some], 1e-7)
         score = np.append(plain.score, by_variance)
         return Evaluation(plain.loglik + nu * penalty + s, score, (information + information.T) / 2)
@@ -146,7 +162,7 @@ class FrailtyLikelihood:
 
         Far from the solution that equation is iterated, which always climbs; near it, Newton's steps are taken.
         """
-        b, d, last = self._effects, self._groups.n_event, np.inf
+        b, d, last = self._effects, self.groups.n_event, np.inf
         for _ in range(200):
             likelihood = replace(self._plain, effects=b)
             derivatives = GroupDerivatives(likelihood, beta)

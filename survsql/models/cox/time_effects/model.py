@@ -1,82 +1,95 @@
-"""Effects that vary with time."""
+"""Cox's model with effects that vary with time."""
 
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
-from survsql import limits
-from survsql.arrays import Floats
-from survsql.data.breaks import read_cuts
-from survsql.errors import DataError, check_choice
-from survsql.models.cox.fitted import FittedCox
-from survsql.models.cox.time_effects.fit import VaryingFit, fit_varying
-from survsql.models.cox.time_effects.shapes import TRANSFORMS, Periods, Shape, Smooth
-from survsql.results import result
+from survsql.data.cohort import Cohort
+from survsql.data.design import Design
+from survsql.data.model_rows import ModelRows
+from survsql.fitting.layout import Layout
+from survsql.fitting.likelihood import Likelihood
+from survsql.fitting.model import CURVE_METHODS, Model
+from survsql.fitting.problem import Problem
+from survsql.fitting.state import FitState
+from survsql.models.cox.time_effects.likelihood import VaryingLikelihood
+from survsql.models.cox.time_effects.shapes import Shape
+from survsql.numerics.inference import chi_square_p_value
+from survsql.numerics.newton import Maximum
+from survsql.postfit.inference.hypotheses import all_zero, wald_statistic
+from survsql.results import format_test
 
-MOST_BREAKS = 50  # each period costs a pass over the rows
 
+@dataclass(frozen=True)
+class TimeEffects(Model):
+    """The `varying` columns have log hazard ratios of this `shape`. `constant_loglik` is that without the change."""
 
-@result
-class CoxTimeEffects(FittedCox):
-    """The methods that let an effect vary with time."""
+    kind = "time-effects"
+    name = "Time effects"
+    more_residuals = ()
 
-    def time_effects(
-        self,
-        terms: str | Sequence[str] | None = None,
-        *,
-        transform: str | Callable[[Floats], Floats] | None = None,
-        breaks: float | Iterable[float] | None = None,
-        closed: str = "right",
-    ) -> VaryingFit:
-        """Refit with the log hazard ratio of some terms as b + d g(t), or with a value of its own in each period.
+    ties: str
+    shape: Shape
+    varying: tuple[int, ...]
+    constant_loglik: float
 
-        Parameters
-        ----------
-        terms
-            Names from `terms`, or of single rows of `table`. By default, all.
-        transform
-            g: "log" (the default), "identity", "sqrt", "inverse", or a function of an array of times.
-        breaks
-            In place of `transform`, the times at which the effects may step. Each d is a change from the first period.
-        closed
-            "right" puts an event at a break in the period that ends there, and "left" in the one that begins.
+    @property
+    def starts_from_sample(self) -> bool:
+        return False
 
-        Examples
-        --------
-        >>> varying = ss.cox(trial, "weeks", "relapsed", "arm").time_effects("arm", breaks=[10])
-        >>> varying.at([5, 15])["hazard_ratio"].round(2).to_list()
-        [3.7, 6.76]
-        """
-        self._require("scores", "time_effects")
-        check_choice("closed", closed, ("right", "left"))
-        shape, varying = self._shape(transform, breaks, closed), self._columns_named(terms)
-        if (count := len(self._names) + len(varying) * len(shape.labels)) > limits.MODEL_COLUMNS:
-            raise DataError(f"That makes {count:,} coefficients; the limit is {limits.MODEL_COLUMNS:,}.")
-        return fit_varying(self, shape, varying)
+    def layout(self, widths: tuple[int, ...]) -> Layout:
+        return Layout(widths, n_shapes=len(self.varying) * len(self.shape.labels))
 
-    def _shape(
-        self, transform: str | Callable[[Floats], Floats] | None, breaks: float | Iterable[float] | None, closed: str
-    ) -> Shape:
-        if breaks is None:
-            if callable(transform):
-                return Smooth("g(t)", transform)
-            name = "log" if transform is None else transform
-            check_choice("transform", name, TRANSFORMS)
-            return Smooth(*TRANSFORMS[name])
-        if transform is not None:
-            raise DataError("Give transform or breaks, not both.")
-        cuts = read_cuts(breaks, self._time_decimals, MOST_BREAKS)
-        if not (inner := (cuts > 0) & np.isfinite(cuts)).any():
-            raise DataError(f"breaks must hold a finite time above zero; got {breaks!r}.")
-        return Periods(cuts[inner], closed)
+    def names(self, designs: tuple[Design, ...]) -> list[str]:
+        names = designs[0].names
+        return [*names, *(f"{names[j]}:{label}" for label in self.shape.labels for j in self.varying)]
 
-    def _columns_named(self, terms: str | Sequence[str] | None) -> tuple[int, ...]:
-        design = self._design
-        known = {name: [j] for j, name in enumerate(design.names)}
-        known |= {design.term_label(term): design.columns_of(term) for term in design.terms}
-        names = list(known) if terms is None else [terms] if isinstance(terms, str) else terms
-        if not names:
-            raise DataError("There is no term whose effect could vary.")
-        for name in names:
-            check_choice("A term", name, known)
-        return tuple(sorted({j for name in names for j in known[name]}))
+    def terms(self, designs: tuple[Design, ...], layout: Layout) -> dict[str, list[int]]:
+        """The formula's terms, then the change with time of each one that varies."""
+        found, (design,), labels = super().terms(designs, layout), designs, self.shape.labels
+        suffix = labels[0] if len(labels) == 1 else "period"
+        for place, j in enumerate(self.varying * len(labels), len(design.columns)):
+            found.setdefault(f"{design.term_label(design.columns[j].term)}:{suffix}", []).append(place)
+        return found
+
+    def needs_row_numbers(self, cohort: Cohort) -> bool:
+        return cohort.has("sampling_weight")
+
+    def likelihood(self, rows: ModelRows, layout: Layout) -> Likelihood:
+        return VaryingLikelihood.of(rows, self.ties, self.shape, self.varying)
+
+    def details(self, problem: Problem, found: Maximum) -> tuple[float, float]:
+        """The first and last event times."""
+        ends = np.array([(t.min(), t.max()) for t in cast(VaryingLikelihood, problem.likelihood).event_times()])
+        return float(ends.min()), float(ends.max())
+
+    def unsupported(self, state: FitState | None = None) -> Mapping[str, str]:
+        varies = "The ratio depends on time. Use at(times), or contrast."
+        found = dict.fromkeys(("ratio", "predict", "to_sql", "concordance", "prognostic_index"), varies)
+        found |= dict.fromkeys((*CURVE_METHODS, "save", "hazard_residuals", "score_residuals"), "It has no baseline.")
+        return found | {"selection": "Choose the terms first, and then let their effects vary."}
+
+    def constancy(self, state: FitState) -> tuple[float | None, int]:
+        """The statistic and df of the test that the effects are constant: the likelihood ratio, or else Wald's."""
+        maximum = state.maximum
+        no_change = all_zero(~state.layout.is_slope, maximum.free)
+        if not no_change.df or not maximum.is_settled:
+            return None, no_change.df
+        if state.robust is None:
+            return max(2 * (maximum.loglik - self.constant_loglik), 0.0), no_change.df
+        wald = wald_statistic(no_change, maximum, state.robust)
+        return None if math.isnan(wald) else wald, no_change.df
+
+    def title(self, state: FitState) -> str:
+        robust = "" if state.robust is None else ", robust variance"
+        return f"Cox model with effects that vary with time ({self.ties.capitalize()} ties{robust})"
+
+    def notes(self, state: FitState) -> list[str]:
+        notes, (statistic, df) = super().notes(state), self.constancy(state)
+        if statistic is not None:
+            test = f"{'Likelihood ratio' if state.robust is None else 'Wald'} against constant effects"
+            notes.append(format_test(test, statistic, df, chi_square_p_value(statistic, df)))
+        return notes

@@ -12,7 +12,7 @@ import numpy as np
 from survsql.arrays import Bools, Floats
 from survsql.engine.blocks import Block
 from survsql.engine.risk_sets import Carried, Exposure, RiskSums
-from survsql.models.cox.likelihood import Hazards, Predictor
+from survsql.models.cox.hazards import Hazards, LogRisk
 from survsql.numerics import chebyshev
 from survsql.numerics.sums import cross_product
 
@@ -24,7 +24,7 @@ LARGEST_RATE = 3.0  # of |c|; beyond it the mixture would cancel digits, and the
 class PanelRisk:
     """A block's risks on a panel. It holds no rows, so it can be sent to where they are."""
 
-    middle: Predictor  # a
+    middle: LogRisk  # a
     rate: Floats  # c is x'rate - shift
     shift: float
     nodes: Floats  # (M,)

@@ -1,4 +1,4 @@
-"""Which residuals of a Cox model are drawn against what."""
+"""Which residuals of a model are drawn against what."""
 
 from __future__ import annotations
 
@@ -8,18 +8,17 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from duckdb import DuckDBPyRelation
 
 from survsql.arrays import Floats
-from survsql.data.fields import Field, is_numeric
+from survsql.data.fields import Field, Names, is_numeric
 from survsql.data.model_rows import ModelRows
 from survsql.data.quoting import literal
-from survsql.data.row_values import KeyedRows, load_keyed_rows
-from survsql.data.spark_row_values import SparkKeyedRows
 from survsql.errors import DataError
-from survsql.models.cox.fitted import FittedCox
+from survsql.fitting.state import FitState
 from survsql.plots.panels import chosen_terms, panels
 from survsql.plots.residuals import Cloud, plot_influence, plot_trend
-from survsql.postfit.diagnostics.residuals import FROM_HAZARD, MARTINGALE, SCALAR, Residuals, columns_by_term
+from survsql.postfit.diagnostics.residuals import FROM_HAZARD, PER_EVENT, SCALAR, Residuals, check_residuals
 from survsql.postfit.diagnostics.time_scales import time_scale
 
 if TYPE_CHECKING:
@@ -39,23 +38,27 @@ _LABELS = {
 }
 
 
-def plot_residuals(
-    fit: FittedCox, kind: str, against: str | None, terms: str | Sequence[str] | None, ax: Any
-) -> list[Axes]:
-    """See `CoxDiagnostics.plot_residuals`."""
+def plot_residuals(state: FitState, kind: str, against: str | None, terms: Names, ax: Any) -> list[Axes]:
+    """See `Fit.plot_residuals`."""
+    if kind in PER_EVENT:
+        raise DataError("Plot Schoenfeld residuals with ph_test().plot().")
+    check_residuals(state, kind, without=("cox-snell", *PER_EVENT))
     if kind in SCALAR and terms is not None:
         raise DataError(f"There is one {kind} residual for each row, so there are no terms to choose. Use against.")
-    shown = {"residual": ("Risk score", _risk_score(fit))} if kind in SCALAR else _covariates(fit, kind, against, terms)
+    shown = {"residual": _score(state)} if kind in SCALAR else _covariates(state, kind, against, terms)
     if against is not None:
         shown = dict.fromkeys(shown, (against, "against"))
-    with_martingale = against is None and kind in ("displacement", "lmax")
-    with _keyed_rows(fit, [sql for _, sql in shown.values()], against) as keyed:
-        relation = replace(Residuals.of_fit(fit, keyed), with_martingale=with_martingale).of(kind)
+    # In a model with no intercept, a measure of influence is drawn against the martingale residual.
+    with_martingale = against is None and kind in ("displacement", "lmax") and not state.layout.n_intercepts
+    with _residuals(state, [sql for _, sql in shown.values()], against) as found:
+        relation = found.of(kind)
+        if with_martingale:
+            relation = _beside(relation, found.of("martingale"))
     axes = panels(len(shown), ax)
     for i, (panel, (name, (x_label, _))) in enumerate(zip(axes, shown.items(), strict=True)):
         cloud, y_label = Cloud(relation, _X.format(i), name, _WEIGHT), _LABELS[kind].format(name)
         if with_martingale:
-            plot_influence(replace(cloud, x=MARTINGALE), panel, _LABELS["martingale"], y_label)
+            plot_influence(replace(cloud, x="martingale"), panel, _LABELS["martingale"], y_label)
         elif kind in FROM_HAZARD:
             plot_trend(cloud, panel, x_label, y_label, level=None if kind == "partial" else 0.0)
         else:
@@ -63,15 +66,14 @@ def plot_residuals(
     return axes
 
 
-def plot_schoenfeld(fit: FittedCox, transform: str, terms: str | Sequence[str] | None, ax: Any) -> list[Axes]:
+def plot_schoenfeld(state: FitState, transform: str, terms: str | Sequence[str] | None, ax: Any) -> list[Axes]:
     """The scaled Schoenfeld residuals on a scale of time. The axis is labelled in time itself."""
-    names, maximum = fit._design.names, fit._maximum
+    names, maximum = state.names, state.maximum
     chosen = chosen_terms(terms, [name for name, free in zip(names, maximum.free, strict=True) if free])
-    with _keyed_rows(fit, ["time"], None) as keyed:
-        times, g = _knots(keyed.rows, transform)
+    with _residuals(state, ["time"], None) as found:
+        times, g = _knots(found.keyed.rows, transform)
         # With sampling weights it is the events' total weight, not their number, that makes the mean b(t).
-        events = sum(float(band.slots().weight.sum()) for band in keyed.rows.risk_sets.bands)
-        relation = replace(Residuals.of_fit(fit, keyed), n_events=events).of("scaled-schoenfeld")
+        relation = found.schoenfeld(found.problem.likelihood.event_weight)
 
     def scale(time: Floats) -> Floats:
         return np.log(time) if transform == "log" else np.interp(time, times, g)
@@ -89,37 +91,44 @@ def plot_schoenfeld(fit: FittedCox, transform: str, terms: str | Sequence[str] |
 
 
 @contextmanager
-def _keyed_rows(fit: FittedCox, xs: Sequence[str], against: str | None) -> Iterator[KeyedRows | SparkKeyedRows]:
-    with fit._reopen() as cohort:
+def _residuals(state: FitState, xs: Sequence[str], against: str | None) -> Iterator[Residuals]:
+    with state.reopened() as cohort:
         if against is not None:
             cohort.add(Field("against", against, "carried"))
             if not is_numeric(cohort.types["against"]):
                 raise DataError(f"against {against!r} has the type {cohort.types['against']}, which is not a number.")
         derived = {_X.format(i): sql for i, sql in enumerate(xs)}
         derived[_WEIGHT] = "weight * sampling_weight" if cohort.has("sampling_weight") else "weight"
-        keyed = load_keyed_rows(cohort, [column.sql for column in fit._design.columns], derived=derived)
-        fit._check_unchanged(keyed.rows)
-        yield keyed
+        yield Residuals.read(state, cohort, derived=derived)
 
 
-def _risk_score(fit: FittedCox) -> str:
-    parts = [f"{literal(b)} * ({c.sql})" for b, c in zip(fit._maximum.estimate, fit._design.columns, strict=True)]
-    offset = fit._study is not None and any(item.role == "offset" for item in fit._study.fields)
-    return " + ".join(["known_effect" if offset else "0", *parts])
+def _beside(relation: DuckDBPyRelation, martingale: DuckDBPyRelation) -> DuckDBPyRelation:
+    """Two kinds of residual of the same rows, which come in the same order."""
+    place = "row_number() OVER () AS survsql_place"
+    return relation.project(f"*, {place}").join(martingale.project(f"residual AS martingale, {place}"), "survsql_place")
 
 
-def _covariates(
-    fit: FittedCox, kind: str, against: str | None, terms: str | Sequence[str] | None
-) -> Mapping[str, tuple[str, str]]:
+def _score(state: FitState) -> tuple[str, str]:
+    """The label and the SQL of the linear predictor."""
+    linear = state.model.linear(state, "linear", "zero")
+    parts = [f"{literal(b)} * ({sql})" for b, sql in zip(linear.slopes, state.columns, strict=True)]
+    parts += [literal(float(linear.constant - linear.origin @ linear.slopes)), *["known_effect"] * state.has("offset")]
+    return "Linear predictor" if state.layout.n_intercepts == 1 else "Risk score", " + ".join(parts)
+
+
+def _covariates(state: FitState, kind: str, against: str | None, terms: Names) -> Mapping[str, tuple[str, str]]:
     """For each column of residuals to draw, the label and the SQL of its own covariate."""
-    design, free = fit._design, fit._maximum.free
-    places = columns_by_term(design) if kind == "partial" else {name: [j] for j, name in enumerate(design.names)}
-    places = {name: columns for name, columns in places.items() if free[columns].any()}
-    single = [name for name, columns in places.items() if len(columns) == 1 or against is not None]
+    slopes = np.flatnonzero(state.layout.is_slope).tolist()
+    columns = dict(zip(slopes, (column for design in state.designs for column in design.columns), strict=True))
+    places = state.terms if kind == "partial" else {state.names[j]: [j] for j in slopes}
+    places = {name: own for name, own in places.items() if state.maximum.free[own].any()}
+    if not places:
+        raise DataError("The model has no covariates to plot.")
+    single = [name for name, own in places.items() if len(own) == 1 or against is not None]
     chosen = chosen_terms((single or None) if terms is None else terms, list(places))
     if several := [name for name in chosen if name not in single]:
         raise DataError(f"The term {several[0]} has several columns. Say what to plot it against.")
-    return {name: ((column := design.columns[places[name][0]]).name, column.sql) for name in chosen}
+    return {name: ((column := columns[places[name][0]]).name, column.sql) for name in chosen}
 
 
 def _knots(rows: ModelRows, transform: str) -> tuple[Floats, Floats]:

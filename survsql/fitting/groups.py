@@ -1,0 +1,56 @@
+"""`group_by` for every model: the same fit to each group's rows."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Generic, TypeVar
+
+import polars as pl
+
+from survsql.data.fields import Labels
+from survsql.data.groups import each_group, in_group, with_labels
+from survsql.data.rules import Tally
+from survsql.data.sources import as_source
+from survsql.options import shared_option
+from survsql.results import Result, Table, report_lines, result
+
+R = TypeVar("R", bound=Result)
+
+
+@result
+class Fits(Table, Generic[R]):
+    """One model fitted to each group. `table` has the group's columns, then those of each fit's table.
+
+    Attributes
+    ----------
+    fits
+        Each group's fit, by its label or, with several columns, by the tuple of its labels.
+    """
+
+    fits: Mapping[Any, R]
+
+
+@shared_option
+def by_group(function: Callable[..., R], source: Any, *, group_by: Labels = None, **options: Any) -> Fits[R]:
+    """Fit a model to each group.
+
+    Parameters
+    ----------
+    group_by
+        Columns or expressions. Each group gets a fit of its own, in `fits`, and its own rows of `table`.
+    """
+    ungrouped, groups = each_group(as_source(source, options.get("connection")), group_by)
+    fits, tables, notes, dropped = {}, [], [], dict(ungrouped.dropped)
+    for labels, rows in groups:
+        with in_group(labels) as name:
+            fit = fits[labels.row(0) if labels.width > 1 else labels.item()] = function(rows, **options)
+        tables.append(with_labels(labels, fit.table))
+        dropped |= {reason: dropped.get(reason, 0) + count for reason, count in fit.dropped.items()}
+        notes += [f"In the group {name}, the fit did not converge."] * (not getattr(fit, "converged", True))
+    first = next(iter(fits.values()))
+    return Fits(
+        fits=fits,
+        sql=first.sql,
+        _tally=Tally(sum(f.n or 0 for f in fits.values()), sum(f.n_events or 0 for f in fits.values()), dropped),
+        _table=pl.concat(tables, how="diagonal_relaxed"),
+        _name=f"{report_lines(first)[0][0]}, in each of {len(fits):,} groups",
+        _footer=notes,
+    )

@@ -1,0 +1,68 @@
+"""`parametric`: from arguments to a fitted model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from duckdb import DuckDBPyConnection
+
+from survsql.data.cohort import Study
+from survsql.data.fields import Labels, survival_fields
+from survsql.data.formula import Formula
+from survsql.fitting.fit import fit
+from survsql.models.parametric.families import family_named
+from survsql.models.parametric.fit import ParametricFit
+from survsql.models.parametric.model import Parametric
+from survsql.models.parametric.outcomes import with_outcomes
+from survsql.postfit.fit import as_result
+
+
+def parametric(
+    source: Any,
+    time: str,
+    event: str | None = None,
+    formula: Formula = None,
+    *,
+    distribution: str = "weibull",
+    breaks: Sequence[float] | None = None,
+    upper: str | None = None,
+    entry: str | None = None,
+    cluster: Labels = None,
+    offset: str | None = None,
+    weights: str | None = None,
+    sampling_weights: str | None = None,
+    conf_level: float = 0.95,
+    time_decimals: int | None = 9,
+    connection: DuckDBPyConnection | None = None,
+) -> ParametricFit:
+    """Fit a parametric model by maximum likelihood.
+
+    Parameters
+    ----------
+    source, time, event, entry, weights, time_decimals, connection
+        As for `kaplan_meier`.
+    formula, cluster, sampling_weights, conf_level
+        As for `cox`. The formula may be left out. With ``- 1`` in it, the model has no intercept.
+    distribution
+        A model for log time, with time ratios: "exponential", "weibull", "lognormal", "loglogistic", "gamma" or
+        "generalised-gamma". Or one for the log hazard, with hazard ratios: "gompertz" or "piecewise-exponential".
+    breaks
+        The times at which the piecewise exponential's hazard changes. A period includes its end.
+    upper
+        In place of `event`: the event came after `time`, and by `upper`. Where the two are equal it was seen exactly.
+        A `time` of 0 or NULL is left-censored, and an `upper` that is NULL or infinite is right-censored.
+    offset
+        A known part of the linear predictor: of log time, or of the log hazard.
+
+    Examples
+    --------
+    >>> fit = ss.parametric(trial, "weeks", "relapsed", "arm")
+    >>> fit.table.select("term", pl.col("coef").round(3)).rows()
+    [('Intercept', 3.516), ('arm=placebo', -1.267), ('log_scale', -0.312)]
+    """
+    family = family_named(distribution, breaks, time_decimals)
+    fields = survival_fields(
+        time, event, entry=entry, weights=weights, sampling_weights=sampling_weights, offset=offset, cluster=cluster
+    )
+    study = Study.of(source, fields, connection=connection, time_decimals=time_decimals)
+    study = with_outcomes(study, upper, log_time=family.accelerated)
+    return as_result(ParametricFit, fit(Parametric(family), study, [formula], conf_level))

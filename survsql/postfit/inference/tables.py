@@ -1,0 +1,38 @@
+"""Tables of coefficients, and reports that carry a fit's counts."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from survsql.arrays import Floats
+from survsql.fitting.state import FitState
+from survsql.numerics.inference import critical_value, normal_p_value
+from survsql.results import Table, nan_to_null
+
+
+def coefficient_table(state: FitState) -> pl.DataFrame:
+    """A row for each parameter, with its Wald test, its ratio with limits, and its status."""
+    maximum, ratio = state.maximum, state.model.ratio
+    with np.errstate(invalid="ignore"):
+        std_err = np.sqrt(np.where(maximum.free & ~maximum.infinite, np.diag(state.variance), np.nan))
+    table = wald_table(state, state.names, np.where(maximum.free, maximum.estimate, np.nan), std_err)
+    if count := state.model.without_ratios():
+        earlier = pl.int_range(pl.len()) < pl.len() - count
+        table = table.with_columns(pl.when(earlier).then(name).alias(name) for name in (ratio, "lower", "upper"))
+    return table.with_columns(status=pl.Series(state.status, dtype=pl.String))
+
+
+def wald_table(state: FitState, names: Sequence[str], coef: Floats, std_err: Floats) -> pl.DataFrame:
+    """Estimates on the log scale, with their tests and their ratios."""
+    with np.errstate(all="ignore"):
+        z, width = np.where(std_err > 0, coef / std_err, np.nan), critical_value(state.conf_level) * std_err
+        columns = {"term": pl.Series(names, dtype=pl.String), "coef": coef, "std_err": std_err, "z": z}
+        ratios = {state.model.ratio: np.exp(coef), "lower": np.exp(coef - width), "upper": np.exp(coef + width)}
+    return nan_to_null(pl.DataFrame({**columns, "p_value": normal_p_value(z), **ratios}))
+
+
+def fit_report(state: FitState, title: str, table: pl.DataFrame, *notes: str) -> Table:
+    """A table that was made from a fit."""
+    title += "" if state.robust is None else ", robust variance"
+    return Table(_table=nan_to_null(table), _name=title, _footer=notes, _tally=state.tally, sql=state.sql)
