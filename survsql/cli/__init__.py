@@ -13,7 +13,8 @@ from survsql.cli.parser import build_parser
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0, or 2 for a mistake in the data or the options, or 130 if interrupted."""
-    arguments = build_parser().parse_args(argv)
+    words = sys.argv[1:] if argv is None else argv
+    arguments = build_parser(words[0] if words else "").parse_args(words)
     try:
         import duckdb
 

@@ -5,17 +5,17 @@ import sys
 from argparse import Namespace
 from typing import Any
 
-from survsql.cli.output import output_format, write_frames, write_outcomes
+from survsql.cli.output import output_format, write_answers, write_frames
 from survsql.cli.progress_bar import progress_bar
 from survsql.data.quoting import identifier
 from survsql.data.reading import read
 from survsql.data.sources import Source, as_source
 from survsql.engine.database import open_database
 from survsql.engine.session import Session
-from survsql.errors import DataError
+from survsql.errors import DataError, check_choice
 from survsql.verbs import all_verbs
-from survsql.verbs._run import run_verb, tables_of
-from survsql.verbs._verb import Argument
+from survsql.verbs.running import run_verb, tables_of
+from survsql.verbs.signatures import Argument
 
 
 def run_command(arguments: Namespace) -> None:
@@ -44,16 +44,19 @@ def run_command(arguments: Namespace) -> None:
     given = {argument.name: _value(argument, getattr(arguments, argument.name)) for argument in verb.arguments}
     for name in (argument.name for argument in verb.arguments if argument.kind == "table" and given[argument.name]):
         given[name] = _read(given[name], arguments, is_main=not verb.has_source)
+    drawn = {"kind": arguments.plot_kind} if verb.plot_kinds and arguments.plot_kind else {}
+    if drawn:
+        check_choice("plot_kind", drawn["kind"], verb.plot_kinds)
     with progress_bar(connection):
         source = as_source(_read(arguments.files, arguments), connection) if verb.has_source else None
-        outcomes = list(run_verb(verb, source, given))
+        answers = list(run_verb(verb, source, given))
     if verb.plot and arguments.plot:
         from survsql.plots.style import save_figure
 
-        if len(outcomes) > 1:
+        if len(answers) > 1:
             raise DataError("--plot draws one model. Leave out --group-by.")
-        save_figure(verb.plot(outcomes[0].value), arguments.plot)
-    write_outcomes(verb, outcomes, arguments.format, arguments.output)
+        save_figure(verb.plot(answers[0], **drawn), arguments.plot)
+    write_answers(answers, arguments.format, arguments.output)
 
 
 def _run_query(arguments: Namespace, settings: dict[str, Any]) -> None:

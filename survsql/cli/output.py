@@ -16,9 +16,8 @@ from survsql.engine.budget import Budget
 from survsql.engine.spool import Spool
 from survsql.errors import DataError
 from survsql.files import replacing
-from survsql.results import Result, text_table
-from survsql.verbs._run import Outcome, tables_of
-from survsql.verbs._verb import Verb
+from survsql.results import text_table
+from survsql.verbs.running import Answer, tables_of
 
 _HELD = "192 MiB"  # a limit of which a third is spent on rows that wait to be written; the rest wait on disk
 _FORMATS = {".csv": "csv", ".json": "json", ".parquet": "parquet", ".parq": "parquet", ".pq": "parquet"}
@@ -42,17 +41,17 @@ def output_format(asked: str | None, path: str | None) -> str:
     return chosen
 
 
-def write_outcomes(verb: Verb, outcomes: Sequence[Outcome], style: str, path: str | None) -> None:
-    """As rows, or as a report for each outcome."""
-    if style != "table" or not isinstance(outcomes[0].value, Result):
-        write_frames((frame for outcome in outcomes for frame in outcome.frames(verb)), style, path)
+def write_answers(answers: Sequence[Answer], style: str, path: str | None) -> None:
+    """As rows, or as a report for each answer."""
+    if style != "table" or answers[0].report() is None:
+        write_frames((frame for answer in answers for frame in answer.frames()), style, path)
         return
     with _destination(path) as out:
-        for i, outcome in enumerate(outcomes):
-            labels = [] if outcome.labels is None else [f"{c.name} = {c[0]}" for c in outcome.labels]
-            print(*[""] * (i > 0), *labels, *outcome.value._heading(), "", sep="\n", file=out)
-            _write_table(tables_of(outcome.value), out)
-            if notes := outcome.value._notes():
+        for i, answer in enumerate(answers):
+            heading, notes = answer.report() or ([], [])
+            print(*[""] * (i > 0), *heading, "", sep="\n", file=out)
+            _write_table(tables_of(answer.values[-1]), out)
+            if notes:
                 print("", *notes, sep="\n", file=out)
 
 

@@ -2,11 +2,12 @@
 
 import argparse
 import functools
+import json
 from typing import Any
 
 import survsql
 from survsql.verbs import all_verbs
-from survsql.verbs._verb import Argument
+from survsql.verbs.signatures import Argument
 
 _KINDS: dict[str, dict[str, Any]] = {
     "column": {"metavar": "COLUMN"},
@@ -15,14 +16,15 @@ _KINDS: dict[str, dict[str, Any]] = {
     "texts": {"nargs": "+", "action": "extend"},
     "number": {"metavar": "X", "type": float},
     "numbers": {"metavar": "X", "nargs": "+", "action": "extend"},
+    "mapping": {"metavar": "JSON", "type": json.loads},
     "integer": {"metavar": "N", "type": int},
     "flag": {"action": argparse.BooleanOptionalAction},
 }
 
 
 @functools.cache
-def build_parser() -> argparse.ArgumentParser:
-    """The parser, with a command for each verb."""
+def build_parser(only: str | None = None) -> argparse.ArgumentParser:
+    """The parser, with a command for each verb. Finding a verb's options takes time, so `only` one may get them."""
     parser = argparse.ArgumentParser(prog="survsql", description="Survival analysis on files of any size.")
     parser.add_argument("--version", action="version", version=f"survsql {survsql.__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
@@ -32,12 +34,16 @@ def build_parser() -> argparse.ArgumentParser:
 
     for verb in sorted(all_verbs().values(), key=lambda verb: verb.name):
         command = add_command(verb.name, verb.help)
+        if only not in (None, verb.name):
+            continue
         if verb.has_source:
             command.add_argument("files", metavar="FILE", nargs="+", help="data files, globs or folders")
         for argument in verb.arguments:
             _add_argument(command, argument)
         if verb.plot:
             command.add_argument("--plot", metavar="FILE", help="write a figure: .png, .pdf or .svg")
+        if verb.plot_kinds:
+            command.add_argument("--plot-kind", metavar="KIND", help=f"what to draw: {', '.join(verb.plot_kinds)}")
         _add_common(command)
 
     command = add_command("sql", "run a query, with the surv_* macros installed")

@@ -11,9 +11,10 @@ from survsql.arrays import Floats
 from survsql.curves.intervals import Cuts, Intervals
 from survsql.curves.product_limit import greenwood_terms
 from survsql.data.cohort import Study
-from survsql.data.fields import Field, Labels, label_fields, survival_fields
+from survsql.data.fields import Column, Field, Labels, label_fields, survival_fields
 from survsql.data.quoting import literal
 from survsql.data.rules import Rule
+from survsql.data.sources import takes_where
 from survsql.errors import DataError, check_choice, check_fraction, warn
 from survsql.numerics.inference import CONF_TYPES, survival_limits
 from survsql.results import Table, result
@@ -29,16 +30,17 @@ _COLUMNS = ("start", "stop", *_COUNTS, "n_effective", "probability", "survival",
 _NOISE = 1e-9  # relative, in sums of fractional counts
 
 
+@takes_where
 def life_table(
     source: Any,
-    time: str,
-    event: str,
+    time: Column,
+    event: Column,
     *,
     breaks: Iterable[float] | None = None,
     width: float | None = None,
     group_by: Labels = None,
-    entry: str | None = None,
-    weights: str | None = None,
+    entry: Column | None = None,
+    weights: Column | None = None,
     closed: str = "left",
     withdrawals: str = "middle",
     conf_type: str = "log-log",
@@ -82,14 +84,15 @@ def life_table(
     return replace(table, sql=cohort.session.sql, _tally=tally)
 
 
+@takes_where
 def life_table_from_counts(
     source: Any,
-    start: str,
-    stop: str,
-    n_event: str,
+    start: Column,
+    stop: Column,
+    n_event: Column,
     *,
-    n_censor: str | None = None,
-    n_risk: str | None = None,
+    n_censor: Column | None = None,
+    n_risk: Column | None = None,
     group_by: Labels = None,
     withdrawals: str = "middle",
     conf_type: str = "log-log",

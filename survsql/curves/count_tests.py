@@ -12,23 +12,26 @@ from survsql.arrays import Floats
 from survsql.curves.rank_labels import find_group, group_names
 from survsql.curves.rank_results import COLUMNS, LogRank
 from survsql.curves.rank_sums import conservative_sums, conservative_test
+from survsql.data.causes import Code
 from survsql.data.cohort import Cohort, Study
-from survsql.data.fields import Field, Labels, label_fields
+from survsql.data.fields import Column, Field, Labels, label_fields
 from survsql.data.groups import label_names, spread_labels
 from survsql.data.quoting import is_nan
 from survsql.data.rules import Rule, Tally
+from survsql.data.sources import takes_where
 from survsql.errors import DataError, quiet
 from survsql.numerics.inference import chi_square_p_value, critical_value, normal_p_value
 from survsql.results import Table, nan_to_null
 
 
+@takes_where
 def logrank_from_counts(
     source: Any,
-    observed: str,
-    expected: str,
+    observed: Column,
+    expected: Column,
     group_by: Labels,
     *,
-    variance: str | None = None,
+    variance: Column | None = None,
     connection: DuckDBPyConnection | None = None,
 ) -> LogRank:
     """The log-rank test from a table of observed and expected events, such as a published one.
@@ -92,14 +95,15 @@ def logrank_from_counts(
     )
 
 
+@takes_where
 def two_by_two(
     source: Any,
-    event: str,
+    event: Column,
     group_by: Labels,
     *,
-    non_event: str | None = None,
-    weights: str | None = None,
-    reference: object = None,
+    non_event: Column | None = None,
+    weights: Column | None = None,
+    reference: Code | None = None,
     conf_level: float = 0.95,
     connection: DuckDBPyConnection | None = None,
 ) -> Table:

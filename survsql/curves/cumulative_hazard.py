@@ -12,7 +12,8 @@ from survsql.curves.curve import COUNTS, Curve, read_time
 from survsql.curves.sample import Sample
 from survsql.curves.steps import Piece
 from survsql.data.cohort import Study
-from survsql.data.fields import Labels, survival_fields
+from survsql.data.fields import Column, Labels, survival_fields
+from survsql.data.sources import takes_where
 from survsql.errors import check_choice, check_fraction
 from survsql.numerics.inference import RATE_CONF_TYPES, rate_limits
 from survsql.numerics.sums import RunningTotal
@@ -24,15 +25,16 @@ if TYPE_CHECKING:
 _COLUMNS = (*COUNTS, "cumulative_hazard", "std_err", "lower", "upper", "survival", "survival_lower", "survival_upper")
 
 
+@takes_where
 def nelson_aalen(
     source: Any,
-    time: str,
-    event: str,
+    time: Column,
+    event: Column,
     *,
     group_by: Labels = None,
-    entry: str | None = None,
-    weights: str | None = None,
-    sampling_weights: str | None = None,
+    entry: Column | None = None,
+    weights: Column | None = None,
+    sampling_weights: Column | None = None,
     cluster: Labels = None,
     survived_to: float | None = None,
     conf_type: str = "log",

@@ -42,6 +42,11 @@ class Curve(Result):
 
         After a group's last follow-up its estimates are NULL, unless its survival had reached 0.
 
+        Parameters
+        ----------
+        times
+            The times to report.
+
         Examples
         --------
         >>> ss.kaplan_meier(trial, "weeks", "relapsed", group_by="arm").at([10])["n_risk"].to_list()

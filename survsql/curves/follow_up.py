@@ -14,7 +14,8 @@ from survsql.curves.steps import Piece, Previous, Steps
 from survsql.curves.summaries import FLAT
 from survsql.curves.survival_curve import KaplanMeier
 from survsql.data.cohort import Study
-from survsql.data.fields import Labels, survival_fields
+from survsql.data.fields import Column, Labels, survival_fields
+from survsql.data.sources import takes_where
 from survsql.errors import check_fraction
 from survsql.numerics.sums import RunningTotal
 from survsql.results import Table, result
@@ -27,21 +28,22 @@ _CENSORED = ("censored_min", "censored_median", "censored_max")
 _COLUMNS = ("n", "n_all", "n_event", "n_censor", "person_time", *_QUANTILES, *_CENSORED, "prob", "time")
 
 
+@takes_where
 def follow_up_summary(
     source: Any,
-    time: str,
-    event: str,
+    time: Column,
+    event: Column,
     *,
     group_by: Labels = None,
-    entry: str | None = None,
-    weights: str | None = None,
+    entry: Column | None = None,
+    weights: Column | None = None,
     conf_level: float = 0.95,
     time_decimals: int | None = 9,
     connection: DuckDBPyConnection | None = None,
 ) -> "FollowUpSummary":
     """Describe follow-up: its total, its quartiles by reverse Kaplan-Meier, and the times of the censored.
 
-    The arguments are those of `kaplan_meier`. Each row is taken to be one subject's whole follow-up.
+    The arguments are as for `kaplan_meier`. Each row is taken to be one subject's whole follow-up.
 
     Examples
     --------

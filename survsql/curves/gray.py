@@ -13,7 +13,8 @@ from survsql.curves.rank_counts import GroupCounts
 from survsql.curves.rank_sums import Weighting, rank_sums, score_test
 from survsql.data.causes import Causes, Code
 from survsql.data.cohort import Study
-from survsql.data.fields import Labels, survival_fields
+from survsql.data.fields import Column, Labels, survival_fields
+from survsql.data.sources import takes_where
 from survsql.errors import DataError, check_choice, warn
 from survsql.numerics.inference import chi_square_p_value
 from survsql.results import Table
@@ -22,16 +23,17 @@ MOST_GROUPS = 100
 MOST_WORK = 5e9  # causes times event times times the square of the number of groups
 
 
+@takes_where
 def gray_test(
     source: Any,
-    time: str,
-    cause: str,
+    time: Column,
+    cause: Column,
     group_by: Labels,
     *,
     censored: Code | None = 0,
     strata: Labels = None,
-    entry: str | None = None,
-    weights: str | None = None,
+    entry: Column | None = None,
+    weights: Column | None = None,
     hazard: str = "subdistribution",
     rho: float = 0,
     time_decimals: int | None = 9,

@@ -12,7 +12,8 @@ from survsql.curves.intervals import Cuts, Intervals, check_positive, check_size
 from survsql.curves.smoothed_hazard import GRID_POINTS, smooth_hazard
 from survsql.curves.steps import Steps, read_times
 from survsql.data.cohort import Cohort, Study
-from survsql.data.fields import Labels, survival_fields
+from survsql.data.fields import Column, Labels, survival_fields
+from survsql.data.sources import takes_where
 from survsql.errors import DataError, check_choice, check_fraction
 from survsql.numerics.inference import RATE_CONF_TYPES, poisson_limits, rate_limits
 from survsql.results import Table, result
@@ -24,18 +25,19 @@ _ESTIMATES = ("hazard", "std_err", "lower", "upper")
 _BAND_COLUMNS = ("start", "stop", "n_event", "person_time")
 
 
+@takes_where
 def hazard(
     source: Any,
-    time: str,
-    event: str,
+    time: Column,
+    event: Column,
     *,
     breaks: Iterable[float] | None = None,
     width: float | None = None,
     bandwidth: float | None = None,
     times: float | Iterable[float] | None = None,
     group_by: Labels = None,
-    entry: str | None = None,
-    weights: str | None = None,
+    entry: Column | None = None,
+    weights: Column | None = None,
     closed: str = "right",
     per: float = 1,
     conf_type: str = "log",

@@ -15,8 +15,9 @@ from survsql.curves.aalen_johansen import VARIANCES, AalenJohansen
 from survsql.curves.steps import Piece, Steps
 from survsql.data.causes import Causes, Code
 from survsql.data.cohort import Cohort, Study
-from survsql.data.fields import Labels, survival_fields
+from survsql.data.fields import Column, Labels, survival_fields
 from survsql.data.groups import label_names, spread_labels
+from survsql.data.sources import takes_where
 from survsql.engine import progress
 from survsql.engine.blocks import take
 from survsql.engine.spool import Spool
@@ -31,15 +32,16 @@ MOST_STEPS = 1_000_000_000  # of all the curves together
 _COLUMNS = ("cause", "time", "incidence", "std_err", "lower", "upper", "net", "crude", "event_free", "n_event")
 
 
+@takes_where
 def cumulative_incidence(
     source: Any,
-    time: str,
-    cause: str,
+    time: Column,
+    cause: Column,
     *,
     censored: Code | None = 0,
     group_by: Labels = None,
-    entry: str | None = None,
-    weights: str | None = None,
+    entry: Column | None = None,
+    weights: Column | None = None,
     variance: str = "delta",
     conf_type: str = "log-log",
     conf_level: float = 0.95,
@@ -137,6 +139,11 @@ class CumulativeIncidence(Result):
     def at(self, times: float | Iterable[float]) -> pl.DataFrame:
         """The curves at these times. After a group's last follow-up they are NULL, unless everyone had failed.
 
+        Parameters
+        ----------
+        times
+            The times to report.
+
         Examples
         --------
         >>> round(ss.cumulative_incidence(trial, "weeks", "relapsed").at([10])["incidence"][0], 3)
@@ -151,6 +158,11 @@ class CumulativeIncidence(Result):
         `crude` is the cumulative incidence; over the causes it adds to 1 - `event_free`. `net` is one less the
         Kaplan-Meier estimate with the other causes censored. It is larger, and is a probability only in a world where
         those causes are independent of this one and have been removed.
+
+        Parameters
+        ----------
+        times
+            The times to report.
 
         Examples
         --------

@@ -1,13 +1,19 @@
 """The rows that a censored scatterplot shows."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 from duckdb import DuckDBPyConnection
 
+from survsql.arrays import Floats
 from survsql.data.cohort import Study
-from survsql.data.fields import Field, survival_fields
+from survsql.data.fields import Column, Field, survival_fields
+from survsql.data.sources import takes_where
 from survsql.errors import DataError
 from survsql.results import Table, result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MOST_POINTS = 1_000_000
 
@@ -18,17 +24,29 @@ class Points(Table):
 
     _labels: tuple[str, str]
 
+    def plot(self, ax: "Axes | None" = None, curve: Callable[[Floats], Floats] | None = None) -> "Axes":
+        """Draw the points.
 
+        Examples
+        --------
+        >>> ax = sample_points(trial, "weeks", "relapsed", "weeks % 2").plot()
+        """
+        from survsql.plots.scatter import plot_points
+
+        return plot_points(self.table, self._labels, self._notes(), ax, curve)
+
+
+@takes_where
 def sample_points(
     source: Any,
-    time: str,
-    event: str,
-    covariate: str,
+    time: Column,
+    event: Column,
+    covariate: Column,
     *,
     max_points: int = 5_000,
     connection: DuckDBPyConnection | None = None,
 ) -> Points:
-    """A simple random sample of the rows, if there are more than `max_points`."""
+    """A simple random sample of the rows, if there are more than `max_points`. The options are as for `censored_scatter`."""
     if not isinstance(max_points, int) or not 1 <= max_points <= MOST_POINTS:
         raise DataError(f"max_points must be a whole number from 1 to {MOST_POINTS:,}; got {max_points!r}.")
     fields = (*survival_fields(time, event), Field("covariate", covariate, "number"))

@@ -9,9 +9,10 @@ from duckdb import DuckDBPyConnection
 from survsql.arrays import Floats
 from survsql.curves.intervals import Intervals, check_positive
 from survsql.data.cohort import Study
-from survsql.data.fields import Field, Labels, label_fields
+from survsql.data.fields import Column, Field, Labels, label_fields
 from survsql.data.quoting import is_nan
 from survsql.data.rules import Rule
+from survsql.data.sources import takes_where
 from survsql.errors import DataError, check_choice, warn
 from survsql.results import Table, result
 
@@ -22,17 +23,18 @@ _GIVEN = ("age", "width", "rate", "probability", "lived")
 _COLUMNS = (*_GIVEN, "survivors", "deaths", "survival", "person_years", "years_remaining", "life_expectancy")
 
 
+@takes_where
 def population_life_table(
     source: Any,
-    age: str,
+    age: Column,
     *,
-    deaths: str | None = None,
-    population: str | None = None,
-    rate: str | None = None,
-    probability: str | None = None,
+    deaths: Column | None = None,
+    population: Column | None = None,
+    rate: Column | None = None,
+    probability: Column | None = None,
     group_by: Labels = None,
-    lived: str | None = None,
-    female: str | None = None,
+    lived: Column | None = None,
+    female: Column | None = None,
     method: str = "uniform",
     closing: str = "open",
     radix: float = 100_000,

@@ -12,7 +12,8 @@ from survsql.curves.sample import Sample
 from survsql.curves.steps import Piece
 from survsql.curves.survival_curve import PETO_TYPES, KaplanMeier
 from survsql.data.cohort import Study
-from survsql.data.fields import Labels, survival_fields
+from survsql.data.fields import Column, Labels, survival_fields
+from survsql.data.sources import takes_where
 from survsql.errors import DataError, check_choice, check_fraction
 from survsql.numerics.inference import CONF_TYPES
 from survsql.numerics.sums import RunningTotal
@@ -22,15 +23,16 @@ __all__ = ["KaplanMeier", "ProductLimit", "greenwood_terms", "kaplan_meier"]
 _COLUMNS = (*COUNTS, "survival", "std_err", "lower", "upper", "prob", "tau", "mean", "median")
 
 
+@takes_where
 def kaplan_meier(
     source: Any,
-    time: str,
-    event: str,
+    time: Column,
+    event: Column,
     *,
     group_by: Labels = None,
-    entry: str | None = None,
-    weights: str | None = None,
-    sampling_weights: str | None = None,
+    entry: Column | None = None,
+    weights: Column | None = None,
+    sampling_weights: Column | None = None,
     cluster: Labels = None,
     survived_to: float | None = None,
     reverse: bool = False,

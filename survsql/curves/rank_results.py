@@ -10,6 +10,7 @@ from survsql.curves import rank_sums as sums_of
 from survsql.curves.rank_counts import GroupCounts
 from survsql.curves.rank_labels import Scores, find_group, group_names, read_scores, unpacked
 from survsql.curves.rank_sums import RankSums, Weighting
+from survsql.data.causes import Code
 from survsql.errors import DataError, check_choice
 from survsql.numerics.inference import chi_square_p_value, critical_value, normal_p_value
 from survsql.numerics.linear import quadratic_form
@@ -47,8 +48,13 @@ class LogRank(Table):
     def trend(self, scores: Scores | None = None) -> Table:
         """Test one contrast of the groups, such as a linear trend: `score, variance, statistic, df, p_value`.
 
-        `scores` has a number for each group, as a list in the order of `table` or as a dict by label. The default is
-        a numeric group's own value. A positive `score` means more events where the scores are higher.
+        A positive `score` means more events where the scores are higher.
+
+        Parameters
+        ----------
+        scores
+            A number for each group, as a list in the order of `table` or as a dict by label. The default is a numeric
+            group's own value.
 
         Examples
         --------
@@ -85,6 +91,11 @@ class LogRank(Table):
         p_value`. A main effect is of the second level against the first, and the interaction of the cells at like
         levels against the mixed ones. The ratio is of observed over expected, and `std_err` is of its logarithm.
 
+        Parameters
+        ----------
+        conf_level
+            The level of the limits.
+
         Examples
         --------
         >>> cells = {"a": [0, 0, 1, 1], "b": [0, 1, 0, 1], "o": [11, 13, 19, 12], "e": [17.3, 11.4, 13.5, 12.8]}
@@ -107,6 +118,11 @@ class LogRank(Table):
 
         `adjust` is "holm" or "bonferroni". A pair that is never at risk together has NULLs, and is not counted.
 
+        Parameters
+        ----------
+        adjust
+            How p-values allow for the number of pairs: "holm" or "bonferroni".
+
         Examples
         --------
         >>> ss.logrank(trial, "weeks", "relapsed", group_by="arm").pairwise().table["versus"].to_list()
@@ -125,13 +141,21 @@ class LogRank(Table):
         return self._derived(f"Pairwise tests, {adjust.capitalize()}'s adjustment", self._pairs(first, second, columns))
 
     def hazard_ratios(
-        self, *, method: str = "observed-expected", reference: object = None, conf_level: float = 0.95
+        self, *, method: str = "observed-expected", reference: Code | None = None, conf_level: float = 0.95
     ) -> Table:
         """Each group against `reference`, or the first: the group, `versus, hazard_ratio, std_err, lower, upper`.
 
-        `method` is "observed-expected", the ratio of O/E; "mantel-haenszel", exp((O - E) / V) from the pair's own
-        log-rank test; or "medians", which assumes exponential times. `std_err` is that of the logarithm. None of them
-        depends on the test's weights.
+        `std_err` is that of the logarithm. None of the methods depends on the test's weights.
+
+        Parameters
+        ----------
+        method
+            "observed-expected", the ratio of O/E; "mantel-haenszel", exp((O - E) / V) from the pair's own log-rank
+            test; or "medians", which assumes exponential times.
+        reference
+            The group to compare with. By default, the first.
+        conf_level
+            The level of the limits.
 
         Examples
         --------

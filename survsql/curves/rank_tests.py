@@ -11,21 +11,23 @@ from survsql.curves.rank_counts import GroupCounts
 from survsql.curves.rank_results import COLUMNS, LogRank
 from survsql.curves.rank_sums import METHODS, Weighting, conservative_sums, conservative_test, rank_sums, score_test
 from survsql.data.cohort import Study
-from survsql.data.fields import Labels, survival_fields
+from survsql.data.fields import Column, Labels, survival_fields
 from survsql.data.groups import label_names, spread_labels
+from survsql.data.sources import takes_where
 from survsql.errors import DataError, check_choice
 from survsql.numerics.inference import chi_square_p_value
 
 
+@takes_where
 def logrank(
     source: Any,
-    time: str,
-    event: str,
+    time: Column,
+    event: Column,
     group_by: Labels,
     *,
     strata: Labels = None,
-    entry: str | None = None,
-    weights: str | None = None,
+    entry: Column | None = None,
+    weights: Column | None = None,
     method: str = "logrank",
     rho: float = 0,
     gamma: float = 0,

@@ -45,6 +45,8 @@ class KaplanMeier(Curve):
             "density-adjacent": the same, from the slope between the event times before and after the quantile.
         midpoint
             Where the curve is flat at exactly that level, take the middle of the stretch and not its start.
+        probs
+            The shares that have failed, such as 0.5 for the median.
 
         Examples
         --------
@@ -62,6 +64,8 @@ class KaplanMeier(Curve):
         ----------
         convention
             "sas" and "hosmer-lemeshow" multiply the variance by m / (m - 1), for m events up to `tau`.
+        tau
+            The times up to which the mean is taken.
 
         Examples
         --------
@@ -98,6 +102,8 @@ class KaplanMeier(Curve):
         ----------
         reference
             A group's label, or a list of its labels if there are several group columns. By default the first group.
+        tau
+            The times up to which the mean is taken.
 
         Examples
         --------

@@ -13,10 +13,11 @@ from survsql.curves.intervals import check_size
 from survsql.curves.steps import read_times
 from survsql.data.cohort import Cohort, Study
 from survsql.data.exact_sums import weighted_sum
-from survsql.data.fields import Field, Labels, is_numeric, is_text, label_fields
+from survsql.data.fields import Column, Field, Labels, is_numeric, is_text, label_fields
 from survsql.data.groups import label_names, run_numbers, spread_labels
 from survsql.data.quoting import is_nan
 from survsql.data.rules import Rule
+from survsql.data.sources import takes_where
 from survsql.errors import DataError, FitWarning, count_of, warn
 from survsql.numerics.sums import run_starts
 from survsql.results import Result, nan_to_null, result
@@ -29,14 +30,15 @@ MOST_GROUPS = 10_000
 _COLUMNS = ("start", "stop", "probability", "survival", "time", "at_least", "at_most")
 
 
+@takes_where
 def turnbull(
     source: Any,
-    lower: str,
-    upper: str,
+    lower: Column,
+    upper: Column,
     *,
     group_by: Labels = None,
-    entry: str | None = None,
-    weights: str | None = None,
+    entry: Column | None = None,
+    weights: Column | None = None,
     time_decimals: int | None = 9,
     connection: DuckDBPyConnection | None = None,
 ) -> "Turnbull":

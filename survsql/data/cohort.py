@@ -89,6 +89,7 @@ class Cohort:
         self._expressions: dict[str, str] = {}
         self._collapsed: str | None = None
         self._is_small = False
+        self._condition = self._compiled_condition()
         self.add(*study.fields)
 
     def add(self, *fields: Field) -> None:
@@ -234,13 +235,27 @@ class Cohort:
         """SQL for the result of a query whose columns are `keys` and sums. Here, that is the query itself."""
         return sql
 
+    def selected(self, expressions: Sequence[str]) -> str:
+        """SQL for the source's rows that meet its condition, with NaN as NULL wherever these expressions read it."""
+        if self._condition is None:
+            return self.columns.without_nan(expressions)
+        return f"(FROM {self.columns.without_nan([*expressions, f'({self._condition})'])} WHERE {self._condition})"
+
+    def _compiled_condition(self) -> str | None:
+        if (text := self.study.source.condition) is None:
+            return None
+        sql, kind = self.columns.compile(where := Field("where", text, "label"))
+        if kind.id != "boolean" and not kind.id.endswith(("int", "integer", '"null"')):
+            raise DataError(f"{where.described} has the type {kind}. Give a condition, such as \"arm = 'A'\".")
+        return sql
+
     def _given(self) -> str:
         if self._collapsed:
             return f"FROM {self._collapsed}"
         copies = self.study.source.copies
         listed = [f"{sql} AS raw_{name}" for name, sql in self._expressions.items()]
         listed.append(f"{identifier(copies) if copies else 1} AS copies")
-        return f"SELECT {', '.join(listed)}\nFROM {self.columns.without_nan(list(self._expressions.values()))}"
+        return f"SELECT {', '.join(listed)}\nFROM {self.selected(list(self._expressions.values()))}"
 
     def _steps(self, trusted: Collection[str] = ()) -> dict[str, str]:
         decimals = self.study.time_decimals

@@ -16,11 +16,13 @@ from survsql.data.derived import carry_columns, making_room, open_lasting, selec
 from survsql.data.fields import Field, is_numeric, is_text, survival_fields
 from survsql.data.quoting import is_nan, literal
 from survsql.data.rules import Rule
+from survsql.data.sources import takes_where
 from survsql.errors import DataError, count_of, quiet, warn
 
 MOST_LAGS = 20
 
 
+@takes_where
 def start_stop(
     source: Any,
     time: str,
@@ -99,6 +101,7 @@ def start_stop(
         return session.lasting(_query(cohort, pieces, kept))
 
 
+@takes_where
 def split_follow_up(
     source: Any,
     time: str,

@@ -4,7 +4,7 @@ import itertools
 import os
 import sys
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -16,7 +16,7 @@ from duckdb import DuckDBPyConnection, DuckDBPyRelation
 from survsql.data import files
 from survsql.data.copies import Copy, LeftBehind, copy_of
 from survsql.data.exact_values import declares_levels, is_readable, zones_of
-from survsql.data.fields import Table
+from survsql.data.fields import Column, Table
 from survsql.data.formats.options import ReadOptions
 from survsql.data.frames import ArrowFrame, Frame, PandasFrame, PolarsFrame, Prepared, spooled, with_enums
 from survsql.data.quoting import literal
@@ -24,8 +24,9 @@ from survsql.data.source_columns import SourceColumns
 from survsql.engine.session import Session
 from survsql.engine.spool import Spool
 from survsql.errors import DataError
+from survsql.options import shared_option
 
-Rows = TypeVar("Rows")
+Derived = TypeVar("Derived")
 
 # By the id of some derived rows, the value types and the zones of the source that they came from.
 _inherited: dict[int, tuple[Mapping[str, str], Mapping[str, str]]] = {}
@@ -38,7 +39,8 @@ class Source:
 
     `copies` names a column that says how many identical rows each row stands for. `enums` gives the declared order
     of levels, `value_types` the SQL type of levels that are not text, and `zones` the time zones of timestamps: Arrow
-    carries none of these into DuckDB. `used` collects the columns that have been read: a pickle holds no others.
+    carries none of these into DuckDB. `used` collects the columns that have been read: a pickle holds no others. An analysis
+    sees only the rows that meet the `condition`.
     """
 
     data: Any
@@ -47,6 +49,7 @@ class Source:
     enums: Mapping[str, Sequence[str]] = field(default_factory=dict)
     value_types: Mapping[str, str] = field(default_factory=dict)
     zones: Mapping[str, str] = field(default_factory=dict)
+    condition: str | None = None
     used: set[str] = field(default_factory=set, compare=False)
 
     @property
@@ -87,11 +90,11 @@ class Source:
             return Source(LeftBehind(f"they could no longer be read ({error})"))
         value_types = {name: kind for name, kind in columns.value_types.items() if name in found}
         zones = {name: zone for name, zone in columns.zones.items() if name in found}
-        return Source(copy, copies=self.copies, value_types=value_types, zones=zones)
+        return Source(copy, copies=self.copies, value_types=value_types, zones=zones, condition=self.condition)
 
     def __reduce__(self) -> tuple[Any, ...]:
         kept = self.detached()
-        return type(kept), (kept.data, None, kept.copies, {}, kept.value_types, kept.zones)
+        return type(kept), (kept.data, None, kept.copies, {}, kept.value_types, kept.zones, self.condition)
 
 
 def as_source(data: Any, connection: DuckDBPyConnection | None = None) -> Source:
@@ -104,7 +107,7 @@ def as_source(data: Any, connection: DuckDBPyConnection | None = None) -> Source
     return replace(source, value_types=inherited[0], zones=inherited[1])
 
 
-def derived_from(columns: SourceColumns, rows: Rows) -> Rows:
+def derived_from(columns: SourceColumns, rows: Derived) -> Derived:
     """Note that a relation or a result carries these columns, with the zones and categories that SQL cannot hold."""
     if columns.value_types or columns.zones:
         _inherited[id(rows)] = columns.value_types, columns.zones
@@ -207,3 +210,19 @@ def _is_table(text: str, connection: DuckDBPyConnection | None) -> bool:
             return False
         raise DataError(f"There is no file, table or view {text!r}. {error}") from None
     return True
+
+
+@shared_option
+def takes_where(function: Callable[..., Any], source: Any, *, where: Column | None = None, **options: Any) -> Any:
+    """Analyse some of a source's rows.
+
+    Parameters
+    ----------
+    where
+        A SQL condition, such as "PARAMCD = 'OS'". Only the rows that meet it are analysed, and the others are not
+        counted as dropped.
+    """
+    rows = as_source(source, options.get("connection"))
+    if rows.condition is not None and isinstance(where, str):
+        where = f"({rows.condition}\n) AND ({where}\n)"
+    return function(replace(rows, condition=where), **options)

@@ -47,7 +47,7 @@ class SparkCohort(Cohort):
     @property
     def frame(self) -> Frame:
         """The source, with only the columns that the fields mention."""
-        text = " ".join(self._expressions.values()).casefold()
+        text = " ".join([*self._expressions.values(), self._condition or ""]).casefold()
         names = [name for name in self.columns.types if identifier(name)[1:-1].casefold() in text or "columns(" in text]
         quoted = ["`" + name.replace("`", "``") + "`" for name in names or list(self.columns.types)[:1]]
         return self.study.source.data.select(*quoted)

@@ -92,6 +92,7 @@ def _restored(saved: Record, models: Mapping[str, type[Model]]) -> FitState:
     estimate = saved.array("estimate", (None,), finite=saved.flag("converged"))
     size, counts, inputs = len(estimate), saved.record("counts"), saved.record("inputs")
     dropped, types = counts.record("dropped"), inputs.record("types")
+    saved.number("loglik", finite=False)  # the same as `maximum`, for other programs to read
     check_fraction("conf_level", saved.number("conf_level"))
     records = [saved.record("design"), *(own.record(prefix.rstrip(".")) for prefix in kind.prefixes[1:])]
     designs = tuple(map(restored_design, records, kind.stems))

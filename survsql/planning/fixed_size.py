@@ -63,8 +63,13 @@ def power(
 ) -> Power:
     """The chance that a log-rank test of two arms is significant, in the direction of the true effect.
 
-    Give `events` or `subjects`, for the two arms together; the other options are those of `sample_size`. Lists give a
+    The other options are as for `sample_size`. Lists give a
     row for each item, as for a power curve.
+
+    Parameters
+    ----------
+    events, subjects
+        The size of the trial, for the two arms together. Give one of them.
 
     Examples
     --------
@@ -109,8 +114,13 @@ def detectable_effect(
 ) -> DetectableEffect:
     """The hazard ratios nearest to 1, below and above, that a trial of this size detects with this power.
 
-    Give `events` or `subjects`, for the two arms together; the other options are those of `sample_size`. The table
+    The other options are as for `sample_size`. The table
     also has the test arm's survival or median at each ratio, if the control arm's was given.
+
+    Parameters
+    ----------
+    events, subjects
+        The size of the trial, for the two arms together. Give one of them.
 
     Examples
     --------

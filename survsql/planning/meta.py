@@ -8,7 +8,10 @@ import polars as pl
 from duckdb import DuckDBPyConnection
 
 from survsql.arrays import Floats
+from survsql.data.fields import Column
+from survsql.data.sources import takes_where
 from survsql.errors import DataError, check_choice, check_fraction, count_of
+from survsql.fitting.groups import by_group
 from survsql.numerics.inference import chi_square_p_value, critical_value, normal_p_value
 from survsql.planning.trials import Trials, read_trials
 from survsql.results import Table, format_test, format_value, result
@@ -93,17 +96,19 @@ class MetaAnalysis(Table):
         ]
 
 
+@takes_where
+@by_group
 def meta_analysis(
     source: Any,
-    trial: str,
+    trial: Column,
     *,
-    observed_minus_expected: str | None = None,
-    variance: str | None = None,
-    log_hazard_ratio: str | None = None,
-    std_err: str | None = None,
-    hazard_ratio: str | None = None,
-    lower: str | None = None,
-    upper: str | None = None,
+    observed_minus_expected: Column | None = None,
+    variance: Column | None = None,
+    log_hazard_ratio: Column | None = None,
+    std_err: Column | None = None,
+    hazard_ratio: Column | None = None,
+    lower: Column | None = None,
+    upper: Column | None = None,
     reported_level: float | None = None,
     method: str = "fixed",
     hartung_knapp: bool = False,

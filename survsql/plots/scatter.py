@@ -1,18 +1,21 @@
 """The censored scatterplot."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import polars as pl
 from duckdb import DuckDBPyConnection
 
 from survsql.arrays import Floats
-from survsql.curves.points import Points, sample_points
+from survsql.curves.points import sample_points
+from survsql.data.sources import takes_where
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@takes_where
 def censored_scatter(
     source: Any,
     time: str,
@@ -44,25 +47,29 @@ def censored_scatter(
     >>> ss.censored_scatter(trial, "weeks", "relapsed", "arm = 'placebo'").get_ylabel()
     'weeks'
     """
-    return plot_points(
-        sample_points(source, time, event, covariate, max_points=max_points, connection=connection), ax, curve
-    )
+    return sample_points(source, time, event, covariate, max_points=max_points, connection=connection).plot(ax, curve)
 
 
-def plot_points(points: Points, ax: "Axes | None" = None, curve: Callable[[Floats], Floats] | None = None) -> "Axes":
+def plot_points(
+    points: pl.DataFrame,
+    labels: tuple[str, str],
+    notes: Sequence[str],
+    ax: "Axes | None",
+    curve: Callable[[Floats], Floats] | None,
+) -> "Axes":
     """Draw the points, and a fitted curve over their range."""
     from survsql.plots.style import COLOURS, add_note, plain, styled_axes
 
     ax = styled_axes(ax)
-    x, time, event = (column.to_numpy() for column in points.table)
+    x, time, event = (column.to_numpy() for column in points)
     look: dict[str, Any] = {"markersize": 5} if len(x) <= 500 else {"markersize": 2.5, "alpha": 0.5}
     ax.plot(x[event], time[event], "x", color=COLOURS[0], label="Event", **look)
     ax.plot(x[~event], time[~event], "o", color=COLOURS[1], fillstyle="none", label="Censored", **look)
     if curve is not None:
         grid = np.linspace(x.min(), x.max(), 200)
         ax.plot(grid, curve(grid), color="black", linewidth=1.6, label="Fitted")
-    ax.set(xlabel=plain(points._labels[0]), ylabel=plain(points._labels[1]))
+    ax.set(xlabel=plain(labels[0]), ylabel=plain(labels[1]))
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), handletextpad=0.3)
-    for note in points._notes():
+    for note in notes:
         add_note(ax, note)
     return ax

@@ -18,6 +18,7 @@ from survsql.errors import DataError
 from survsql.plugin.direct import is_direct
 from survsql.plugin.installation import Installation, inner_resources
 from survsql.plugin.job import TOKEN, Job
+from survsql.plugin.macro_text import MENTIONING_KINDS
 from survsql.plugin.payload import as_written
 from survsql.verbs import all_verbs
 
@@ -151,7 +152,7 @@ def reads_file(asked: str) -> bool:
     request = json.loads(asked)
     verb, context, written = all_verbs()[request["verb"]], request["context"], as_written(request["described"])
     if reading := Installation.of(context["installation"]).reading(request["names"]["source"], context):
-        given = [request["options"][argument.name] for argument in verb.arguments if argument.kind == "formula"]
+        given = [request["options"][argument.name] for argument in verb.arguments if argument.kind in MENTIONING_KINDS]
         formulas = [str(text) for value in given if value for text in (value if isinstance(value, list) else [value])]
         reading.refuse_unusable(written, formulas)
     return is_direct(verb, reading, written)

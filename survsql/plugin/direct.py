@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from survsql.plugin.reader import Reading
-from survsql.verbs._verb import Verb
+from survsql.verbs.verb import Verb
 
 # A column, or one compared with a whole number, means the same on any connection. Other expressions may not.
 _PLAIN = re.compile(r'(\w+)|"([^"]+)"|\("?(\w+)"? (?:=|!=|<|<=|>|>=) \d+\)')

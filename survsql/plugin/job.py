@@ -22,8 +22,8 @@ from survsql.plugin.macro_text import echoed, result_types
 from survsql.plugin.payload import argument_names, as_written, received_source
 from survsql.plugin.reader import Reading
 from survsql.verbs import all_verbs
-from survsql.verbs._run import run_verb
-from survsql.verbs._verb import Verb
+from survsql.verbs.running import run_verb
+from survsql.verbs.verb import Verb
 
 TOKEN = pa.schema({"token": pa.int64()})
 _CONSTANT_TYPES: dict[str, tuple[type, ...]] = {
@@ -32,6 +32,8 @@ _CONSTANT_TYPES: dict[str, tuple[type, ...]] = {
     "integer": (int,),
     "flag": (bool,),
     "code": (int, float, str),
+    "expression": (int, float, str),
+    "mapping": (dict,),
 }
 
 
@@ -83,7 +85,7 @@ class Job(threading.Thread):
             source = self._source(arguments) if verb.has_source else None
             answer = Spool(session.budget)
             for outcome in run_verb(verb, source, arguments):
-                for frame in outcome.frames(verb):
+                for frame in outcome.frames():
                     answer.extend(_conformed(verb, frame, arguments, session))
         _refuse_unreported(verb, unsaid)
         self._warnings += unsaid
@@ -134,7 +136,7 @@ def _constants(verb: Verb, options: dict[str, Any]) -> dict[str, Any]:
         expected = _CONSTANT_TYPES.get(argument.kind, (str,))
         many = argument.kind in ("numbers", "texts", "formula")
         if not all(isinstance(item, expected) for item in listed) or (isinstance(value, list) and not many):
-            raise DataError(f"{argument.name} cannot be {value!r}. It is: {argument.help}.")
+            raise DataError(f"{argument.name} cannot be {value!r}. {argument.help}")
         arguments[argument.name] = listed if argument.kind in ("numbers", "texts") else value
     return arguments
 

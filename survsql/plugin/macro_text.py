@@ -5,19 +5,20 @@ token comes from a stream that DuckDB closes when the query ends, however it end
 Python can read the source's file itself, no rows are sent.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from survsql.data.quoting import identifier, literal
 from survsql.engine import settings
-from survsql.verbs._verb import Verb
+from survsql.verbs.verb import Verb
 
 COLUMN_KINDS = ("column", "columns")
+MENTIONING_KINDS = ("formula", "expression")  # constants whose text names columns that must be sent
 FORMULA_COLUMNS = "formula_columns"  # the payload's field for them
 ANCHOR = "_surv_anchor"  # keeps that struct from being empty
 _RESOURCES = (
     "concat_ws('|', current_setting('memory_limit'), current_setting('threads'), current_setting('temp_directory'))"
 )
-_NEVER_LABELS = ("time", "event", "entry", "weights", "sampling_weights", "offset")
+_NEVER_LABELS = ("time", "event", "entry", "weights", "sampling_weights", "offset", "where")
 _EQUAL_UNDER = {"nocase.noaccent": "E", "nocase": "É", "noaccent": "e", "nfc": "e\u0301"}  # what equals é
 # 0 to n - 1, in order, in two steps so that no list is as long as the answer.
 _ROW_NUMBERS = (
@@ -79,7 +80,6 @@ def helper_statements(link: Link) -> list[str]:
 
 def macro_statement(verb: Verb, link: Link) -> str:
     """CREATE MACRO for a verb."""
-    verb = replace(verb, arguments=tuple(a for a in verb.arguments if not a.name.startswith("plot_")))
     token_query, suffix = link.token_query, link.suffix
     parameters = ["source"] * verb.has_source
     parameters += [identifier(argument.name) for argument in verb.arguments if argument.required]
@@ -129,8 +129,8 @@ def macro_statement(verb: Verb, link: Link) -> str:
             text = f"if(typeof(_surv_out.types.e{i}) = 'INTERVAL', coalesce({length}, {text}), {text})"
         # Inside a list, because an argument that was left out has the type NULL, to which nothing else is cast.
         columns_out[name] = f"cast_to_type([{text}], [_surv_out.types.e{i}])[1]"
-    return (
-        f"CREATE OR REPLACE MACRO {verb.macro}({', '.join(parameters)}) AS TABLE\nWITH "
+    query = (
+        "WITH "
         + ",\n".join(
             f"{name} AS {'NOT ' * (name == '_surv_source')}MATERIALIZED ({sql})" for name, sql in steps.items()
         )
@@ -138,6 +138,16 @@ def macro_statement(verb: Verb, link: Link) -> str:
         + f"\nFROM (SELECT _surv_k.types, {fetch_function(verb)}{suffix}(_surv_k.token, _surv_k.i) AS found"
         + f"\n    FROM ({_ROW_NUMBERS}) AS _surv_k) AS _surv_out"
     )
+    return f"CREATE OR REPLACE MACRO {verb.macro}({', '.join(parameters)}) AS TABLE\n{_without_unasked(verb, query)}"
+
+
+def _without_unasked(verb: Verb, query: str) -> str:
+    """The query, less the columns that come only with an option that was left out."""
+    tests = [
+        f"(_surv_n NOT IN {literal(names.split())} OR {identifier(option)} IS NOT NULL)"
+        for option, names in verb.columns_with.items()
+    ]
+    return f"SELECT COLUMNS(lambda _surv_n: {' AND '.join(tests)}) FROM ({query})" if tests else query
 
 
 def _table_names(verb: Verb) -> str:
@@ -178,7 +188,7 @@ def _struct(fields: dict[str, str]) -> str:
 
 def _mentioned(verb: Verb) -> str | None:
     """SQL that selects the anchor, and every column whose name one of the verb's formulas contains."""
-    formulas = [f"coalesce({identifier(a.name)}::VARCHAR, '')" for a in verb.arguments if a.kind == "formula"]
+    formulas = [f"coalesce({identifier(a.name)}::VARCHAR, '')" for a in verb.arguments if a.kind in MENTIONING_KINDS]
     if not formulas:
         return None
     # Quotes are left out of the comparison, because formulas and lists escape them.

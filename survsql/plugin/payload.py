@@ -12,7 +12,7 @@ from survsql.data.sources import Source, ordered_levels
 from survsql.engine.spool import Spool
 from survsql.errors import DataError
 from survsql.plugin.macro_text import ANCHOR, COLUMN_KINDS, FORMULA_COLUMNS, slot
-from survsql.verbs._verb import Verb
+from survsql.verbs.verb import Verb
 
 _COPIES = "survsql_copies"
 _STRINGS = re.compile(r"'(?:[^']|'')*'|list_value\('(?:[^']|'')*'(?:, '(?:[^']|'')*')*\)")

@@ -10,11 +10,11 @@ import pyarrow as pa
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
 from survsql.data.cohort import Cohort
-from survsql.data.fields import Field, Labels, label_fields
+from survsql.data.fields import Column, Field, Labels, label_fields
 from survsql.data.quoting import identifier, literal
 from survsql.data.row_output import lasting_budget
 from survsql.data.rules import Rule, Tally
-from survsql.data.sources import derived_from, ordered_levels
+from survsql.data.sources import derived_from, ordered_levels, takes_where
 from survsql.engine.spool import Spool
 from survsql.errors import DataError, check_choice, count_of, warn
 from survsql.registry.dates import YEAR, Day, as_day, dated_cohort
@@ -24,17 +24,18 @@ _DERIVED = ("entry", "time", "event")
 _AFTER_CONTACT = "event after last contact"
 
 
+@takes_where
 def follow_up(
     source: Any,
     *,
-    start: str,
-    end: str | None = None,
-    event: str | None = None,
-    event_date: str | None = None,
+    start: Column,
+    end: Column | None = None,
+    event: Column | None = None,
+    event_date: Column | None = None,
     study_end: Day | None = None,
     max_years: float | None = None,
-    entry: str | None = None,
-    birth: str | None = None,
+    entry: Column | None = None,
+    birth: Column | None = None,
     clock: str = "time",
     epoch: Day = "1900-01-01",
     unit: str = "days",

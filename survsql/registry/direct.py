@@ -9,26 +9,29 @@ from duckdb import DuckDBPyConnection
 
 from survsql.curves.intervals import check_positive
 from survsql.data.cohort import Study
-from survsql.data.fields import Field, Labels, label_fields
+from survsql.data.fields import Column, Field, Labels, label_fields
 from survsql.data.quoting import literal
 from survsql.data.rules import Rule
+from survsql.data.sources import takes_where
 from survsql.errors import check_fraction
 from survsql.registry.counts import count_fields, rate_unit
 from survsql.registry.exact import gamma_limits
 from survsql.registry.margins import Groups
-from survsql.registry.rate_table import RateTable, without_margins
+from survsql.registry.rate_table import RateTable, from_cells
 from survsql.registry.standards import Standard
 from survsql.results import nan_to_null
 
 _COLUMNS = ("n_event", "person_years", "crude_rate", "rate", "std_err", "lower", "upper", "reason", "suppressed")
 
 
+@from_cells
+@takes_where
 def standardised_rates(
     source: Any,
-    n_event: str,
-    person_years: str,
+    n_event: Column,
+    person_years: Column,
     *,
-    age: str,
+    age: Column,
     standard: Any,
     group_by: Labels = None,
     margins: bool = False,
@@ -63,7 +66,7 @@ def standardised_rates(
     check_positive("per", per)
     fields, rules = count_fields(n_event, person_years)
     fields += [Field("age", age, "number"), *label_fields("group", group_by)]
-    with Study.of(without_margins(source), fields, connection=connection).open() as cohort:
+    with Study.of(source, fields, connection=connection).open() as cohort:
         ages = Standard.read(standard, cohort)
         young = Rule(f"age < {literal(ages.ages[0])}", f"age under {ages.ages[0]:g}, where the standard begins")
         cohort.study = replace(cohort.study, rules=(*rules, young))

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from duckdb import DuckDBPyConnection
 
-from survsql.data.fields import Labels
+from survsql.data.fields import Column, Labels, Rows
 from survsql.data.quoting import literal
 from survsql.data.rules import Rule
+from survsql.data.sources import takes_where
 from survsql.errors import check_choice, check_fraction
 from survsql.numerics.inference import CONF_TYPES
 from survsql.registry.dates import Period, completed_years, dated_cohort, followed_fields, no_follow_up, period_days
@@ -19,14 +20,15 @@ from survsql.registry.population import Match, Population
 from survsql.registry.standards import Standard
 
 
+@takes_where
 def net_survival(
     source: Any,
-    population: Any,
+    population: Rows,
     *,
-    birth: str,
-    start: str,
-    end: str,
-    event: str,
+    birth: Column,
+    start: Column,
+    end: Column,
+    event: Column,
     match: Match = None,
     years: float = 5,
     method: str = "pohar-perme",
@@ -35,8 +37,8 @@ def net_survival(
     standard: Any = None,
     group_by: Labels = None,
     margins: bool = False,
-    entry: str | None = None,
-    weights: str | None = None,
+    entry: Column | None = None,
+    weights: Column | None = None,
     conf_type: str = "log",
     conf_level: float = 0.95,
     connection: DuckDBPyConnection | None = None,

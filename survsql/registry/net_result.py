@@ -66,6 +66,11 @@ class NetSurvival(Result):
         - `n_event`, the deaths since the previous time, where both times are ends of intervals;
         - `reason`, where the estimates are NULL.
 
+        Parameters
+        ----------
+        years
+            The years since the start to report.
+
         Examples
         --------
         >>> from survsql.simulation import write_population, write_registry
@@ -91,6 +96,13 @@ class NetSurvival(Result):
         It has a row for each of `years`, by default the whole years and the horizon, and no numbers at risk. A curve's
         steps give its deaths away, so its estimates are hidden from its first hidden count on, and from where fewer
         than `below` patients are followed.
+
+        Parameters
+        ----------
+        below
+            Counts from 1 to one less than this are hidden, with whatever would give them back.
+        years
+            The years since the start to report.
 
         Examples
         --------

@@ -9,7 +9,8 @@ from duckdb import DuckDBPyConnection
 from survsql.arrays import Floats
 from survsql.curves.intervals import check_positive
 from survsql.data.cohort import Cohort
-from survsql.data.fields import Labels
+from survsql.data.fields import Column, Labels, Rows
+from survsql.data.sources import takes_where
 from survsql.errors import DataError, check_fraction, count_of
 from survsql.numerics.sums import run_starts
 from survsql.registry.counts import rate_unit
@@ -26,21 +27,22 @@ _SUMS = ("n_event", "person_years", "expected", "beyond")
 _SHARED = ("person_years", "lower", "upper", "suppressed")
 
 
+@takes_where
 def person_years(
     source: Any,
     *,
-    start: str,
-    end: str,
-    event: str,
-    birth: str | None = None,
+    start: Column,
+    end: Column,
+    event: Column,
+    birth: Column | None = None,
     age_breaks: Breaks = None,
     year_breaks: Breaks = None,
     time_breaks: Breaks = None,
     period: Period | None = None,
     group_by: Labels = None,
     margins: bool = False,
-    entry: str | None = None,
-    weights: str | None = None,
+    entry: Column | None = None,
+    weights: Column | None = None,
     per: float = 1,
     conf_level: float = 0.95,
     connection: DuckDBPyConnection | None = None,
@@ -88,12 +90,12 @@ def person_years(
 
 def smr(
     source: Any,
-    population: Any,
+    population: Rows,
     *,
-    birth: str,
-    start: str,
-    end: str,
-    event: str,
+    birth: Column,
+    start: Column,
+    end: Column,
+    event: Column,
     match: Match = None,
     age_breaks: Breaks = None,
     year_breaks: Breaks = None,
@@ -101,14 +103,14 @@ def smr(
     period: Period | None = None,
     group_by: Labels = None,
     margins: bool = False,
-    entry: str | None = None,
-    weights: str | None = None,
+    entry: Column | None = None,
+    weights: Column | None = None,
     conf_level: float = 0.95,
     connection: DuckDBPyConnection | None = None,
 ) -> RateTable:
     """The standardised mortality ratio or, with rates of incidence and a diagnosis as the event, the SIR.
 
-    The arguments are those of `net_survival` and `person_years`. The table has the groups and bands, then `observed,
+    The arguments are as for `net_survival` and `person_years`. The table has the groups and bands, then `observed,
     expected, person_years, smr, lower, upper, p_value`, with exact limits and an exact test of a ratio of 1.
 
     Examples

@@ -5,23 +5,28 @@ from typing import Any
 from duckdb import DuckDBPyConnection
 
 from survsql.data.cohort import Study
-from survsql.data.fields import Field
+from survsql.data.fields import Column, Field
 from survsql.data.formula import Formula
 from survsql.data.rules import Rule
+from survsql.data.sources import takes_where
 from survsql.fitting.fit import fit
+from survsql.fitting.groups import by_group
 from survsql.models.poisson.model import Poisson, PoissonFit
 from survsql.postfit.fit import as_result
 from survsql.registry.counts import count_fields
-from survsql.registry.rate_table import without_margins
+from survsql.registry.rate_table import from_cells
 
 
+@from_cells
+@takes_where
+@by_group
 def poisson(
     source: Any,
-    n_event: str,
-    person_years: str,
+    n_event: Column,
+    person_years: Column,
     formula: Formula,
     *,
-    expected: str | None = None,
+    expected: Column | None = None,
     conf_level: float = 0.95,
     connection: DuckDBPyConnection | None = None,
 ) -> PoissonFit:
@@ -50,5 +55,5 @@ def poisson(
     if expected is not None:
         fields.append(Field("expected", expected, "number"))
         rules.append(Rule("expected < 0", f"{fields[-1].described} is negative", "Correct those rows.", "raw_expected"))
-    study = Study.of(without_margins(source), fields, connection=connection, rules=rules)
+    study = Study.of(source, fields, connection=connection, rules=rules)
     return as_result(PoissonFit, fit(Poisson(expected is not None), study, [formula], conf_level))

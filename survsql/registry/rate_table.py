@@ -1,7 +1,9 @@
 """The result of `person_years`, `smr` and `standardised_rates`: a long table of counts and ratios."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 import polars as pl
@@ -16,6 +18,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _NOT_FROM_EVENTS = ("person_years", "expected", "reason")
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 @result
@@ -49,6 +54,11 @@ class RateTable(Result):
 
     def suppress(self, below: int = 5) -> Suppressed:
         """A table to publish, from which no count of events from 1 to `below - 1` can be worked out.
+
+        Parameters
+        ----------
+        below
+            Counts from 1 to one less than this are hidden, with whatever would give them back.
 
         Examples
         --------
@@ -87,10 +97,16 @@ class RateTable(Result):
         return list(self._footer)
 
 
-def without_margins(source: Any) -> Any:
-    """A source of counts. Of a `RateTable` only the inner cells count: its margins hold the same events again."""
-    if isinstance(source, Suppressed):
-        raise DataError("A suppressed table lacks its small counts. Use the result that it was made from.")
-    if isinstance(source, RateTable):
-        return source.table.filter((source._groups.levels[source._rows] != TOTAL).all(axis=1))
-    return source
+def from_cells(function: Callable[P, R]) -> Callable[P, R]:
+    """Let a function of counts take a `RateTable`. Only its inner cells count: the margins hold the same events again."""
+
+    @functools.wraps(function)
+    def without_margins(source: Any, *arguments: Any, **options: Any) -> R:
+        if isinstance(source, Suppressed):
+            raise DataError("A suppressed table lacks its small counts. Use the result that it was made from.")
+        if isinstance(source, RateTable):
+            source = source.table.filter((source._groups.levels[source._rows] != TOTAL).all(axis=1))
+        return cast(Callable[..., R], function)(source, *arguments, **options)
+
+    without_margins.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
+    return cast(Callable[P, R], without_margins)

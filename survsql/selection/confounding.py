@@ -96,6 +96,11 @@ def purposeful(
     with Wald's p below `p_remove`, are watched, since one near zero moves by a large share for no reason.
     The other arguments are as for `stepwise`.
 
+    Parameters
+    ----------
+    change
+        The share by which leaving a confounder out moves another term's coefficient.
+
     Examples
     --------
     >>> ss.selection.purposeful(ss.cox(trial, "weeks", "relapsed", "arm")).terms

@@ -66,8 +66,13 @@ def interactions(
 ) -> Selection:
     """Test each product of two main effects, add together those with p below `p_enter`, then prune them.
 
-    The fit's own terms all stay. `among` names the main effects to pair, by default all. Two functions of one column
+    The fit's own terms all stay. Two functions of one column
     are not paired. The other arguments are as for `stepwise`.
+
+    Parameters
+    ----------
+    among
+        The main effects to pair. By default, all.
 
     Examples
     --------

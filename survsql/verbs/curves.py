@@ -1,162 +1,173 @@
-"""Verbs for single curves."""
+"""Verbs for curves, life tables and the tests that compare them."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from survsql.verbs._verb import (
-    CLUSTER,
-    CONF_LEVEL,
-    CONF_TYPE,
-    ENTRY,
-    EVENT,
-    GROUP_BY,
-    SAMPLING_WEIGHTS,
-    TAU,
-    TIME,
-    TIME_DECIMALS,
-    TIMES,
-    WEIGHTS,
-    Argument,
-    Verb,
-    doubles,
-    plot_report,
-    public,
-    report,
-)
+from survsql.verbs.verb import Call, Verb, draw
 
-SURVIVED_TO = Argument("survived_to", "number", "condition on being event-free after this time")
-REVERSE = Argument("reverse", "flag", "swap events and censorings")
-BAND = Argument("band", "text", "pointwise (default), or hall-wellner for limits that cover the whole curve")
-PLOT_KIND = Argument("plot_kind", "text", "what --plot draws: survival, failure, cumulative-hazard or log-log")
+LIMITS = "std_err lower upper"
+TEST = "statistic df:count p_value"
 
-_ROWS = (TIME, EVENT, GROUP_BY, ENTRY, WEIGHTS, SAMPLING_WEIGHTS, CLUSTER, SURVIVED_TO, CONF_LEVEL, TIME_DECIMALS)
-_KM_LIMITS = (replace(CONF_TYPE, help="log-log (default), log, plain, peto or peto-at-risk"), BAND)
-_COUNTS = ("time", "n_risk", "n_event", "n_censor")
-_LIMITS = ("std_err", "lower", "upper")
+_AT = (Call("at", when="times"),)
+_COUNTS = "time n_risk n_event n_censor"
+_CURVE_PLOTS = ("survival", "failure", "cumulative-hazard", "log-log")
+_ACTUARIAL = f"n_event n_censor n_effective probability survival {LIMITS} density density_std_err hazard hazard_std_err"
+_CAUSE = {"cause": "cause"}
+# The methods of a rank test: what each gives, and its columns.
+_RANK_METHODS = {
+    "trend": ("test for trend, or of another contrast", f"score variance {TEST}"),
+    "factorial": ("main effects and interaction in a 2x2 factorial", f"term:text score hazard_ratio {LIMITS} {TEST}"),
+    "hazard_ratios": ("hazard ratios without a model", f"versus:text hazard_ratio {LIMITS}"),
+    "pairwise": ("rank tests of each pair of groups", f"versus:text {TEST} p_adjusted"),
+}
+
+_counted = partial(Verb, counted=True)
 
 
-def reporting(
-    name: str, summary: Callable[..., Any] | None = None, *options: str, title: str | None = None
-) -> Callable[..., Any]:
-    """A verb's `run`: call a public function, and pass its result and these of the arguments to `summary`."""
-
-    def run(source: Any, *, plot_kind: str | None = None, **arguments: Any) -> Any:
-        asked = {option: arguments.pop(option) for option in options if option in arguments}
-        whole = public(name)(source, **arguments)
-        rows = None if summary is None else summary(whole, **asked)
-        return report(whole, rows, title=title, plot_kind=plot_kind)
-
-    return run
+def _rank_verbs(method: str) -> list[Verb]:
+    """A method of the log-rank test, from rows and, if it can do without them, from counts."""
+    (what, columns), name = _RANK_METHODS[method], method.replace("_", "-")
+    test = Call("logrank", renamed={"method": "test_method"} if method == "hazard_ratios" else {})
+    verb = partial(Verb, columns=columns, by_group="versus" in columns)
+    from_counts = verb(
+        f"{name}-from-counts", f"{what}, from observed and expected events", ("logrank_from_counts", method)
+    )
+    return [verb(f"logrank-{name}", what, (test, method), counted=True), *[from_counts] * (method != "pairwise")]
 
 
-def _at(curve: Any, times: list[float] | None = None) -> Any:
-    return None if times is None else curve.at(times)
-
-
-def _quantiles(km: Any, **asked: Any) -> Any:
-    return km.quantiles(**asked)
-
-
-def _compare(km: Any, tau: list[float], reference: list[str] | None = None) -> Any:
-    return km.compare_restricted_means(tau, reference=reference)
-
-
-def _mean(km: Any, tau: list[float] | None = None, convention: str = "r") -> Any:
-    return km.mean(convention=convention) if tau is None else km.restricted_mean(tau, convention=convention)
-
-
-def _sample_points(source: Any, **arguments: Any) -> Any:
-    from survsql.curves.points import sample_points
-
-    return sample_points(source, **arguments)
-
-
-def _plot_points(points: Any) -> Any:
-    from survsql.plots.scatter import plot_points
-
-    return plot_points(points)
+def _plot_incidence(answer: Any, kind: str = "curves") -> Any:
+    return answer.plot_stacked() if kind == "stacked" else answer.plot()
 
 
 VERBS = [
-    Verb(
+    _counted(
         "km",
         "Kaplan-Meier survival curves",
-        reporting("kaplan_meier", _at, "times"),
-        (*_ROWS, TIMES, REVERSE, *_KM_LIMITS, PLOT_KIND),
-        doubles(*_COUNTS, "survival", *_LIMITS),
-        counted=True,
-        plot=plot_report,
+        ("kaplan_meier", _AT),
+        f"{_COUNTS} survival {LIMITS}",
+        plot=draw,
+        plot_kinds=_CURVE_PLOTS,
     ),
-    Verb(
+    _counted(
         "quantiles",
         "median and other quantiles of Kaplan-Meier curves",
-        reporting("kaplan_meier", _quantiles, "probs", "method", "midpoint", title="Quantiles"),
-        (
-            *_ROWS,
-            Argument("probs", "numbers", "the shares that have failed (default 0.25, 0.5, 0.75)"),
-            Argument(
-                "method", "text", "brookmeyer-crowley (default), brookmeyer-crowley-closed, density or density-adjacent"
-            ),
-            Argument(
-                "midpoint", "flag", "take the middle of a stretch that is flat at the level (default), or its start"
-            ),
-            REVERSE,
-            *_KM_LIMITS,
-        ),
-        doubles("prob", "time", "lower", "upper"),
-        counted=True,
+        ("kaplan_meier", "quantiles"),
+        "prob time lower upper",
+        title="Quantiles",
     ),
-    Verb(
+    _counted(
         "restricted-mean",
         "mean survival time, up to tau or to the end of follow-up",
-        reporting("kaplan_meier", _mean, "tau", "convention", title="Restricted means"),
-        (*_ROWS, TAU, Argument("convention", "text", "r (default), sas or hosmer-lemeshow"), REVERSE),
-        doubles("tau", "mean", *_LIMITS),
-        counted=True,
+        ("kaplan_meier", (Call("mean"), Call("restricted_mean", when="tau"))),
+        f"tau mean {LIMITS}",
+        title="Restricted means",
     ),
-    Verb(
+    _counted(
         "compare-restricted-means",
         "differences and ratios of restricted means between groups",
-        reporting("kaplan_meier", _compare, "tau", "reference", title="Restricted means against the reference group"),
-        (
-            *(replace(argument, required=True) if argument is GROUP_BY else argument for argument in _ROWS),
-            replace(TAU, required=True),
-            Argument("reference", "texts", "the label of the group to compare with, as text (default: the first)"),
-        ),
-        {"tau": "DOUBLE", "contrast": "VARCHAR", **doubles("estimate", *_LIMITS, "z", "p_value")},
-        counted=True,
+        ("kaplan_meier", Call("compare_restricted_means", forms={"reference": ("reference", "texts")})),
+        f"tau contrast:text estimate {LIMITS} z p_value",
+        title="Restricted means against the reference group",
     ),
-    Verb(
+    _counted(
         "nelson-aalen",
         "Nelson-Aalen cumulative hazards",
-        reporting("nelson_aalen", _at, "times"),
-        (*_ROWS, TIMES, replace(CONF_TYPE, help="scale of the limits: log (default) or plain"), PLOT_KIND),
-        doubles(*_COUNTS, "cumulative_hazard", *_LIMITS, "survival", "survival_lower", "survival_upper"),
-        counted=True,
-        plot=plot_report,
+        ("nelson_aalen", _AT),
+        f"{_COUNTS} cumulative_hazard {LIMITS} survival survival_lower survival_upper",
+        plot=draw,
+        plot_kinds=_CURVE_PLOTS,
     ),
-    Verb(
+    _counted(
         "follow-up-summary",
         "person-time and median follow-up",
-        public("follow_up_summary"),
-        (TIME, EVENT, GROUP_BY, ENTRY, WEIGHTS, CONF_LEVEL, TIME_DECIMALS),
-        doubles("n", "n_event", "n_censor", "person_time", "median", "lower", "upper")
-        | doubles("lower_quartile", "upper_quartile", "censored_min", "censored_median", "censored_max"),
-        counted=True,
-        plot=lambda summary: summary.plot(),
+        ("follow_up_summary",),
+        "n n_event n_censor person_time median lower upper lower_quartile upper_quartile "
+        "censored_min censored_median censored_max",
+        plot=draw,
     ),
     Verb(
         "censored-scatter",
         "time against a covariate, for a sample of the rows",
-        _sample_points,
-        (
-            TIME,
-            EVENT,
-            Argument("covariate", "column", "a numeric column or expression", required=True),
-            Argument("max_points", "integer", "the size of the sample (default 5000)"),
-        ),
-        {**doubles("covariate", "time"), "event": "BOOLEAN"},
-        plot=_plot_points,
+        ("sample_points",),
+        "covariate time event:flag",
+        plot=draw,
+    ),
+    _counted(
+        "turnbull",
+        "Turnbull's survival curves for interval-censored times",
+        ("turnbull",),
+        "start stop probability survival converged:flag",
+        plot=draw,
+    ),
+    _counted(
+        "life-table",
+        "actuarial life table",
+        ("life_table",),
+        f"start stop n_risk n_late {_ACTUARIAL}",
+        plot=draw,
+        plot_kinds=("survival", "hazard", "density"),
+    ),
+    Verb(
+        "life-table-from-counts",
+        "actuarial life table, from a row for each interval",
+        ("life_table_from_counts",),
+        f"start stop n_risk {_ACTUARIAL}",
+        plot=draw,
+        plot_kinds=("survival", "hazard", "density"),
+    ),
+    Verb(
+        "population-life-table",
+        "life expectancy from a population's mortality by age",
+        ("population_life_table",),
+        "age width rate probability lived survivors deaths survival person_years years_remaining life_expectancy",
+        plot=draw,
+        plot_kinds=("survival", "hazard", "life-expectancy"),
+    ),
+    _counted(
+        "hazard",
+        "the hazard in bands, or smoothed by a kernel",
+        ("hazard",),
+        f"start stop n_event person_time time bandwidth hazard {LIMITS}",
+        plot=draw,
+    ),
+    _counted("logrank", "log-rank and weighted rank tests", ("logrank",), f"n observed expected {TEST}"),
+    Verb(
+        "logrank-from-counts",
+        "log-rank test, from observed and expected events",
+        ("logrank_from_counts",),
+        f"observed expected {TEST}",
+    ),
+    *(verb for method in _RANK_METHODS for verb in _rank_verbs(method)),
+    _counted(
+        "two-by-two",
+        "risk difference, risk ratio and odds ratio of two groups",
+        ("two_by_two",),
+        f"measure:text estimate {LIMITS} {TEST}",
+        by_group=False,
+    ),
+    _counted(
+        "cumulative-incidence",
+        "cumulative incidence of competing causes",
+        ("cumulative_incidence", _AT),
+        f"time incidence {LIMITS}",
+        echoes=_CAUSE,
+        plot=_plot_incidence,
+        plot_kinds=("curves", "stacked"),
+    ),
+    _counted(
+        "net-and-crude",
+        "net rates against cumulative incidence",
+        ("cumulative_incidence", "net_and_crude"),
+        "time net crude event_free",
+        echoes=_CAUSE,
+        plot=lambda answer: answer.plot(net=True, limits=False),
+    ),
+    _counted(
+        "gray-test",
+        "Gray's test, or the cause-specific log-rank test, for each cause",
+        ("gray_test",),
+        TEST,
+        echoes=_CAUSE,
+        by_group=False,
     ),
 ]

@@ -234,13 +234,13 @@ def test_what_ph_test_asks_of_the_blocks_can_be_sent_to_them(monkeypatch):
 
 @pytest.mark.parametrize("kind", ["partial", "scaled-schoenfeld", "score", "lmax"])
 def test_what_finishes_residuals_can_be_sent_to_the_rows(kind, monkeypatch):
-    fit, original = ss.cox(B, "t", "e", "x"), row_values.KeyedRows.over_risk_sets
+    fit, original = ss.cox(B, "t", "e", "x"), row_values.KeyedRows.relation
     expected = fit.residuals(kind).pl()
 
-    def sent(self, terms, prepare, finish, names):
-        return original(self, terms, prepare, pickle.loads(pickle.dumps(finish)), names)
+    def sent(self, values, finish, names):
+        return original(self, values, pickle.loads(pickle.dumps(finish)), names)
 
-    monkeypatch.setattr(row_values.KeyedRows, "over_risk_sets", sent)
+    monkeypatch.setattr(row_values.KeyedRows, "relation", sent)
     assert_columns(fit.residuals(kind).pl(), expected, SAME)
 
 

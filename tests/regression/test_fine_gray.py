@@ -33,7 +33,8 @@ def test_agrees_with_cmprsk(name, any_blocks):
 
 
 def test_derivatives_by_finite_differences(any_blocks):
-    with ss.fine_gray(simulated(), "time", "cause", "x + z", of=1, offset="off")._state.problem() as likelihood:
+    with ss.fine_gray(simulated(), "time", "cause", "x + z", of=1, offset="off")._state.problem() as problem:
+        likelihood = problem.likelihood
         beta, steps = np.array([0.3, -0.2]), 1e-5 * np.eye(2)
         here = likelihood.evaluate(beta)
         assert_close(here.score, [(likelihood.loglik(beta + h) - likelihood.loglik(beta - h)) / 2e-5 for h in steps])

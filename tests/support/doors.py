@@ -16,7 +16,7 @@ from survsql.cli import main
 from survsql.data.quoting import identifier, literal
 from survsql.data.sources import as_source
 from survsql.verbs import all_verbs
-from survsql.verbs._run import run_verb
+from survsql.verbs.running import run_verb
 
 DOORS = ("python", "sql", "cli")
 
@@ -52,7 +52,7 @@ def _connection():
 
 def _python(verb, data, arguments):
     outcomes = run_verb(verb, None if data is None else as_source(data), arguments)
-    return pl.concat([frame for outcome in outcomes for frame in outcome.frames(verb)], how="diagonal_relaxed")
+    return pl.concat([frame for outcome in outcomes for frame in outcome.frames()], how="diagonal_relaxed")
 
 
 def _sql(verb, data, arguments):

@@ -48,6 +48,11 @@ class AalenFit(Result):
     def at(self, times: float | Sequence[float]) -> pl.DataFrame:
         """The cumulative coefficients at these times; NULL once they can no longer be estimated.
 
+        Parameters
+        ----------
+        times
+            The times to report.
+
         Examples
         --------
         >>> ss.aalen(trial, "weeks", "relapsed", "arm").at([10])["coef"].round(3).to_list()

@@ -8,13 +8,15 @@ from duckdb import DuckDBPyConnection
 
 from survsql.data.cohort import Study
 from survsql.data.design import Design
-from survsql.data.fields import survival_fields
+from survsql.data.fields import Column, survival_fields
 from survsql.data.formula import Formula
 from survsql.data.model_rows import load_rows, new_store
 from survsql.data.row_output import lasting_budget
+from survsql.data.sources import takes_where
 from survsql.engine import progress
 from survsql.engine.blocks import Block, Store
 from survsql.errors import DataError, FitWarning, check_fraction, count_of, warn
+from survsql.fitting.groups import by_group
 from survsql.fitting.near_collinearity import near_collinearity
 from survsql.models.additive.fit import AalenFit
 from survsql.models.additive.least_squares import LeastSquares, cohort_squares
@@ -23,15 +25,17 @@ from survsql.numerics.linear import independent_columns, inverse
 MOST_COLUMNS = 50  # a matrix of this size is inverted at every event time
 
 
+@takes_where
+@by_group
 def aalen(
     source: Any,
-    time: str,
-    event: str,
+    time: Column,
+    event: Column,
     formula: Formula,
     *,
-    entry: str | None = None,
-    weights: str | None = None,
-    sampling_weights: str | None = None,
+    entry: Column | None = None,
+    weights: Column | None = None,
+    sampling_weights: Column | None = None,
     min_at_risk: float | None = None,
     conf_level: float = 0.95,
     time_decimals: int | None = 9,

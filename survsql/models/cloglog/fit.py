@@ -10,12 +10,14 @@ from duckdb import DuckDBPyConnection
 from survsql.arrays import Floats
 from survsql.data.breaks import read_cuts
 from survsql.data.cohort import Study
-from survsql.data.fields import Labels, survival_fields
+from survsql.data.fields import Column, Labels, survival_fields
 from survsql.data.formula import Formula
 from survsql.data.quoting import literal
 from survsql.data.rules import Rule
+from survsql.data.sources import takes_where
 from survsql.errors import DataError, check_choice
 from survsql.fitting.fit import fit
+from survsql.fitting.groups import by_group
 from survsql.models.cloglog.model import INFORMATION, PARTIAL_INTERVALS, Cloglog
 from survsql.numerics.inference import CONF_TYPES, survival_limits
 from survsql.postfit.fit import Fit, as_result
@@ -86,18 +88,20 @@ class GroupedFit(Fit):
         return Table(_table=nan_to_null(table), _name=title, _tally=self._tally, sql=self.sql)
 
 
+@takes_where
+@by_group
 def cloglog(
     source: Any,
-    time: str,
-    event: str,
+    time: Column,
+    event: Column,
     formula: Formula,
     *,
     breaks: Iterable[float],
-    entry: str | None = None,
+    entry: Column | None = None,
     cluster: Labels = None,
-    offset: str | None = None,
-    weights: str | None = None,
-    sampling_weights: str | None = None,
+    offset: Column | None = None,
+    weights: Column | None = None,
+    sampling_weights: Column | None = None,
     partial_intervals: str = "count",
     information: str = "expected",
     conf_level: float = 0.95,

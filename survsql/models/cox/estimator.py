@@ -5,11 +5,13 @@ from typing import Any
 from duckdb import DuckDBPyConnection
 
 from survsql.data.cohort import Study
-from survsql.data.fields import Labels, label_fields, survival_fields
+from survsql.data.fields import Column, Labels, label_fields, survival_fields
 from survsql.data.formula import Formula
 from survsql.data.rules import Rule
+from survsql.data.sources import takes_where
 from survsql.errors import DataError, check_choice
 from survsql.fitting.fit import fit
+from survsql.fitting.groups import by_group
 from survsql.models.cox.fit import CoxFit, FrailtyFit
 from survsql.models.cox.frailty.model import Frailty
 from survsql.models.cox.model import TIES, Cox
@@ -21,18 +23,20 @@ _WHOLE_WEIGHTS = (
 )
 
 
+@takes_where
+@by_group
 def cox(
     source: Any,
-    time: str,
-    event: str,
+    time: Column,
+    event: Column,
     formula: Formula,
     *,
-    entry: str | None = None,
+    entry: Column | None = None,
     strata: Labels = None,
     cluster: Labels = None,
-    offset: str | None = None,
-    weights: str | None = None,
-    sampling_weights: str | None = None,
+    offset: Column | None = None,
+    weights: Column | None = None,
+    sampling_weights: Column | None = None,
     ties: str = "efron",
     firth: bool = False,
     frailty: Labels = None,

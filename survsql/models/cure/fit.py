@@ -8,10 +8,12 @@ from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
 from survsql.arrays import Floats
 from survsql.data.cohort import Study
-from survsql.data.fields import Labels, Rows, survival_fields
+from survsql.data.fields import Column, Labels, Rows, survival_fields
 from survsql.data.formula import Formula
+from survsql.data.sources import takes_where
 from survsql.engine.blocks import Block
 from survsql.fitting.fit import fit
+from survsql.fitting.groups import by_group
 from survsql.fitting.predictor import Linear
 from survsql.fitting.state import FitState
 from survsql.models.cure.families import CureFamily
@@ -58,20 +60,22 @@ class CureFit(FullFit):
         return cast(Cure, self._state.model).family.model
 
 
+@takes_where
+@by_group
 def cure(
     source: Any,
-    time: str,
-    event: str | None = None,
+    time: Column,
+    event: Column | None = None,
     formula: Formula = None,
     *,
     latency: Formula = None,
     distribution: str = "weibull",
     model: str = "mixture",
-    upper: str | None = None,
-    entry: str | None = None,
+    upper: Column | None = None,
+    entry: Column | None = None,
     cluster: Labels = None,
-    weights: str | None = None,
-    sampling_weights: str | None = None,
+    weights: Column | None = None,
+    sampling_weights: Column | None = None,
     conf_level: float = 0.95,
     time_decimals: int | None = 9,
     connection: DuckDBPyConnection | None = None,

@@ -9,12 +9,13 @@ from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
 from survsql.data.cohort import Study
 from survsql.data.derived import carry_columns, making_room, select_list
-from survsql.data.fields import Field, Labels, label_fields, survival_fields
+from survsql.data.fields import Column, Field, Labels, label_fields, survival_fields
 from survsql.data.formula import Formula
 from survsql.data.groups import label_names, spread_labels
 from survsql.data.quoting import literal
 from survsql.data.risk_set_sampling import sample_risk_sets
 from survsql.data.row_output import row_relation
+from survsql.data.sources import takes_where
 from survsql.engine.spool import to_frame
 from survsql.errors import DataError, count_of, warn
 from survsql.fitting.state import state_of
@@ -25,15 +26,16 @@ MOST_CONTROLS = 200
 _SET_COLUMNS = ("set_id", "is_case", "set_time", "n_risk")
 
 
+@takes_where
 def nested_case_control(
     source: Any,
-    time: str,
-    event: str,
+    time: Column,
+    event: Column,
     *,
-    id: str,
+    id: Column,
     controls: int = 4,
     seed: int = 0,
-    entry: str | None = None,
+    entry: Column | None = None,
     strata: Labels = None,
     time_decimals: int | None = 9,
     connection: DuckDBPyConnection | None = None,
@@ -52,6 +54,8 @@ def nested_case_control(
         How many to draw for each case. A case with fewer at risk gets them all.
     strata
         What a control must share with its case.
+    seed
+        The same seed gives the same sample.
 
     Examples
     --------

@@ -7,11 +7,13 @@ from typing import Any
 from duckdb import DuckDBPyConnection
 
 from survsql.data.cohort import Study
-from survsql.data.fields import Field, Labels, survival_fields
+from survsql.data.fields import Column, Field, Labels, survival_fields
 from survsql.data.formula import Formula
 from survsql.data.model_rows import ModelRows
+from survsql.data.sources import takes_where
 from survsql.errors import DataError, count_of
 from survsql.fitting.fit import fit
+from survsql.fitting.groups import by_group
 from survsql.fitting.model import CURVE_METHODS
 from survsql.fitting.state import FitState
 from survsql.models.cox.estimator import whole_weights
@@ -59,15 +61,17 @@ class ConditionalLogisticFit(Fit):
     firth = CoxFit.firth
 
 
+@takes_where
+@by_group
 def conditional_logistic(
     source: Any,
-    event: str,
+    event: Column,
     formula: Formula,
     *,
     strata: Labels,
     cluster: Labels = None,
-    offset: str | None = None,
-    weights: str | None = None,
+    offset: Column | None = None,
+    weights: Column | None = None,
     firth: bool = False,
     conf_level: float = 0.95,
     connection: DuckDBPyConnection | None = None,

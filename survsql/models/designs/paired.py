@@ -9,11 +9,14 @@ from duckdb import DuckDBPyConnection
 
 from survsql.curves.product_limit import kaplan_meier
 from survsql.curves.survival_curve import KaplanMeier
+from survsql.data.causes import Code
 from survsql.data.cohort import Cohort, Study
-from survsql.data.fields import Field, Labels, label_fields, survival_fields
+from survsql.data.fields import Column, Field, Labels, label_fields, survival_fields
 from survsql.data.rules import Tally
+from survsql.data.sources import takes_where
 from survsql.data.variables import Level, level_name, level_sql
 from survsql.errors import DataError, check_fraction, count_of, warn
+from survsql.fitting.groups import by_group
 from survsql.fitting.state import state_of
 from survsql.models.cox.estimator import cox
 from survsql.models.cox.fit import CoxFit
@@ -23,15 +26,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@takes_where
+@by_group
 def paired(
     source: Any,
-    time: str,
-    event: str,
-    treatment: str,
+    time: Column,
+    event: Column,
+    treatment: Column,
     *,
     pair: Labels,
-    period: str | None = None,
-    reference: Level | None = None,
+    period: Column | None = None,
+    reference: Code | None = None,
     conf_level: float = 0.95,
     time_decimals: int | None = 9,
     connection: DuckDBPyConnection | None = None,

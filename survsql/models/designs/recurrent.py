@@ -7,9 +7,11 @@ from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
 from survsql.data.cohort import Study
 from survsql.data.episodes import MODELS, lay_out
-from survsql.data.fields import Field, Labels, label_fields, survival_fields
+from survsql.data.fields import Column, Field, Labels, label_fields, survival_fields
 from survsql.data.formula import Formula
+from survsql.data.sources import takes_where
 from survsql.errors import DataError, check_choice
+from survsql.fitting.groups import by_group
 from survsql.fitting.state import state_of
 from survsql.models.cox.estimator import cox
 from survsql.models.cox.fit import CoxFit
@@ -37,21 +39,23 @@ class RecurrentFit(CoxFit):
         return f"{MODELS[self.model]}: {super()._title()}"
 
 
+@takes_where
+@by_group
 def recurrent(
     source: Any,
-    time: str,
-    event: str,
+    time: Column,
+    event: Column,
     formula: Formula,
     *,
-    id: str,
+    id: Column,
     model: str = "andersen-gill",
-    entry: str | None = None,
+    entry: Column | None = None,
     per_event: bool = False,
     max_events: int | None = None,
     strata: Labels = None,
     cluster: Labels = None,
-    offset: str | None = None,
-    sampling_weights: str | None = None,
+    offset: Column | None = None,
+    sampling_weights: Column | None = None,
     ties: str = "efron",
     conf_level: float = 0.95,
     time_decimals: int | None = 9,

@@ -10,10 +10,12 @@ from duckdb import DuckDBPyConnection, DuckDBPyRelation
 from survsql.arrays import Floats
 from survsql.data.causes import Code
 from survsql.data.cohort import Study
-from survsql.data.fields import Labels, Rows, Times, survival_fields
+from survsql.data.fields import Column, Labels, Rows, Times, survival_fields
 from survsql.data.formula import Formula
+from survsql.data.sources import takes_where
 from survsql.engine.blocks import Block
 from survsql.fitting.fit import fit
+from survsql.fitting.groups import by_group
 from survsql.fitting.predictor import Predictor, Request
 from survsql.fitting.state import FitState
 from survsql.models.fine_gray.model import FineGray, FineGrayDetails
@@ -87,18 +89,20 @@ class FineGrayFit(Fit):
         return cast(FineGrayDetails, self._state.details).null_loglik
 
 
+@takes_where
+@by_group
 def fine_gray(
     source: Any,
-    time: str,
-    cause: str,
+    time: Column,
+    cause: Column,
     formula: Formula,
     *,
     of: Code,
     censored: Code | None = 0,
     cluster: Labels = None,
-    offset: str | None = None,
-    weights: str | None = None,
-    sampling_weights: str | None = None,
+    offset: Column | None = None,
+    weights: Column | None = None,
+    sampling_weights: Column | None = None,
     conf_level: float = 0.95,
     time_decimals: int | None = 9,
     connection: DuckDBPyConnection | None = None,

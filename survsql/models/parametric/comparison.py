@@ -8,10 +8,12 @@ import polars as pl
 from duckdb import DuckDBPyConnection
 
 from survsql.data.cohort import Study
-from survsql.data.fields import survival_fields
+from survsql.data.fields import Column, survival_fields
 from survsql.data.formula import Formula
+from survsql.data.sources import takes_where
 from survsql.errors import DataError, FitWarning, check_fraction, warn
 from survsql.fitting.fit import fit_rows, reading
+from survsql.fitting.groups import by_group
 from survsql.fitting.state import FitState
 from survsql.models.parametric.families import FAMILIES, Family, family_named
 from survsql.models.parametric.fit import ParametricFit
@@ -48,17 +50,19 @@ class Comparison(Table):
     fits: Mapping[str, ParametricFit]
 
 
+@takes_where
+@by_group
 def compare_distributions(
     source: Any,
-    time: str,
-    event: str | None = None,
+    time: Column,
+    event: Column | None = None,
     formula: Formula = None,
     *,
     distributions: Sequence[str] | None = None,
     breaks: Sequence[float] | None = None,
-    upper: str | None = None,
-    entry: str | None = None,
-    weights: str | None = None,
+    upper: Column | None = None,
+    entry: Column | None = None,
+    weights: Column | None = None,
     conf_level: float = 0.95,
     time_decimals: int | None = 9,
     connection: DuckDBPyConnection | None = None,

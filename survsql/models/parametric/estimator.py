@@ -6,9 +6,11 @@ from typing import Any
 from duckdb import DuckDBPyConnection
 
 from survsql.data.cohort import Study
-from survsql.data.fields import Labels, survival_fields
+from survsql.data.fields import Column, Labels, survival_fields
 from survsql.data.formula import Formula
+from survsql.data.sources import takes_where
 from survsql.fitting.fit import fit
+from survsql.fitting.groups import by_group
 from survsql.models.parametric.families import family_named
 from survsql.models.parametric.fit import ParametricFit
 from survsql.models.parametric.model import Parametric
@@ -16,20 +18,22 @@ from survsql.models.parametric.outcomes import with_outcomes
 from survsql.postfit.fit import as_result
 
 
+@takes_where
+@by_group
 def parametric(
     source: Any,
-    time: str,
-    event: str | None = None,
+    time: Column,
+    event: Column | None = None,
     formula: Formula = None,
     *,
     distribution: str = "weibull",
     breaks: Sequence[float] | None = None,
-    upper: str | None = None,
-    entry: str | None = None,
+    upper: Column | None = None,
+    entry: Column | None = None,
     cluster: Labels = None,
-    offset: str | None = None,
-    weights: str | None = None,
-    sampling_weights: str | None = None,
+    offset: Column | None = None,
+    weights: Column | None = None,
+    sampling_weights: Column | None = None,
     conf_level: float = 0.95,
     time_decimals: int | None = 9,
     connection: DuckDBPyConnection | None = None,

@@ -103,7 +103,7 @@ def _assigned(cohort: Cohort, values: list[str]) -> Iterator[Cohort]:
     changed = ", ".join(f"{value} AS {identifier(name)}" for name, value in zip(names, values, strict=True))
     kept = ", ".join(f"{sql} AS {name}" for name, sql in originals.items())
     with quiet(), Session(cohort.session.connection) as session:
-        table = cohort.columns.without_nan(list(originals.values()))
+        table = cohort.selected(list(originals.values()))
         relation = session.relation(f"SELECT * REPLACE ({changed}), {kept} FROM {table}")
         source = Source(relation, session.connection, cohort.study.source.copies)
         everyone = Cohort(session, replace(cohort.study, source=source, fields=tuple(fields)))

@@ -54,6 +54,11 @@ class VaryingFit(Fit):
 
         It is NULL where g(t) is not finite, or where it rests on a coefficient that is aliased or infinite.
 
+        Parameters
+        ----------
+        times
+            The times to report.
+
         Examples
         --------
         >>> varying = ss.cox(trial, "weeks", "relapsed", "arm").time_effects(transform="identity")
