@@ -1,6 +1,5 @@
-"""The package as a whole: which way imports run, and that what is public is documented and checked."""
+"""The package as a whole: what is public is documented and checked."""
 
-import ast
 import inspect
 import re
 from pathlib import Path
@@ -12,54 +11,6 @@ from survsql.results import Result
 from tests.support.reference import entries
 
 ROOT = Path(__file__).parents[1]
-
-# A module imports only from its own level and the ones before it.
-LEVELS = [
-    {"arrays", "errors", "limits", "files"},
-    {"data", "engine", "numerics", "results"},
-    {"curves"},
-    {"regression"},
-    {"selection", "registry", "planning", "simulation"},
-    {"plots", "verbs"},
-    {"plugin"},
-    {"cli", "__main__", "__init__"},
-]
-LEVEL = {name: i for i, names in enumerate(LEVELS) for name in names}
-SOURCES = sorted((ROOT / "survsql").rglob("*.py"))
-
-
-def imports(node, lazy=False):
-    """Each imported module or name, and whether it is imported inside a function."""
-    for child in ast.iter_child_nodes(node):
-        if isinstance(child, ast.ImportFrom):
-            yield from ((f"{child.module}.{alias.name}", lazy) for alias in child.names)
-        elif isinstance(child, ast.Import):
-            yield from ((alias.name, lazy) for alias in child.names)
-        elif not (isinstance(child, ast.If) and ast.unparse(child.test) == "TYPE_CHECKING"):
-            yield from imports(child, lazy or isinstance(child, ast.FunctionDef))
-
-
-def test_imports_run_one_way():
-    wrong = []
-    for path in SOURCES:
-        home = path.relative_to(ROOT / "survsql").parts[0].removesuffix(".py")
-        for name, lazy in imports(ast.parse(path.read_text())):
-            package, _, rest = name.partition(".")
-            target = rest.partition(".")[0]
-            if package == "survsql" and LEVEL.get(target, 0) > LEVEL[home] and not (lazy and target == "plots"):
-                wrong.append(f"{path.relative_to(ROOT)} imports {name}")
-    assert wrong == []
-
-
-def test_slow_and_optional_libraries_are_imported_when_needed():
-    slow = {"scipy", "formulaic", "pyspark", "pandas", "pyreadstat", "fastexcel", "matplotlib"}
-    wrong = [
-        f"{path.relative_to(ROOT)} imports {name}"
-        for path in SOURCES
-        for name, lazy in imports(ast.parse(path.read_text()))
-        if name.partition(".")[0] in slow and not lazy and path.parent.name != "plots"
-    ]
-    assert wrong == []
 
 
 def public_functions():

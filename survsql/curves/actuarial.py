@@ -10,11 +10,11 @@ from duckdb import DuckDBPyConnection
 from survsql.arrays import Floats
 from survsql.curves.intervals import Cuts, Intervals
 from survsql.curves.product_limit import greenwood_terms
-from survsql.data.cohort import Study
 from survsql.data.fields import Column, Field, Labels, label_fields, survival_fields
 from survsql.data.quoting import literal
 from survsql.data.rules import Rule
 from survsql.data.sources import takes_where
+from survsql.data.study import Study
 from survsql.errors import DataError, check_choice, check_fraction, warn
 from survsql.numerics.inference import CONF_TYPES, survival_limits
 from survsql.results import Table, result
@@ -161,7 +161,9 @@ class LifeTable(Table):
         """
         from survsql.plots.intervals import plot_life_table
 
-        return plot_life_table(self, ax, kind=kind, limits=limits, steps=steps)
+        return plot_life_table(
+            self._intervals, ax, self._time_label, self.conf_level, kind=kind, limits=limits, steps=steps
+        )
 
 
 def _check_options(withdrawals: str, conf_type: str, conf_level: float) -> None:

@@ -13,12 +13,13 @@ from survsql.curves.rank_labels import find_group, group_names
 from survsql.curves.rank_results import COLUMNS, LogRank
 from survsql.curves.rank_sums import conservative_sums, conservative_test
 from survsql.data.causes import Code
-from survsql.data.cohort import Cohort, Study
+from survsql.data.cohort import Cohort
 from survsql.data.fields import Column, Field, Labels, label_fields
 from survsql.data.groups import label_names, spread_labels
 from survsql.data.quoting import is_nan
 from survsql.data.rules import Rule, Tally
 from survsql.data.sources import takes_where
+from survsql.data.study import Study
 from survsql.errors import DataError, quiet
 from survsql.numerics.inference import chi_square_p_value, critical_value, normal_p_value
 from survsql.results import Table, nan_to_null

@@ -8,12 +8,12 @@ import polars as pl
 from duckdb import DuckDBPyConnection
 
 from survsql.arrays import Floats
-from survsql.curves.curve import COUNTS, Curve, read_time
+from survsql.curves.curve import COUNTS, Curve, parts_of, read_time
 from survsql.curves.sample import Sample
 from survsql.curves.steps import Piece
-from survsql.data.cohort import Study
 from survsql.data.fields import Column, Labels, survival_fields
 from survsql.data.sources import takes_where
+from survsql.data.study import Study
 from survsql.errors import check_choice, check_fraction
 from survsql.numerics.inference import RATE_CONF_TYPES, rate_limits
 from survsql.numerics.sums import RunningTotal
@@ -108,7 +108,7 @@ class NelsonAalen(Curve):
         """
         from survsql.plots.curves import plot_curves
 
-        return plot_curves(self, ax, kind=kind, limits=limits, censor_marks=censor_marks, at_risk=at_risk)
+        return plot_curves(parts_of(self), ax, kind=kind, limits=limits, censor_marks=censor_marks, at_risk=at_risk)
 
     def _estimates(self, piece: Piece) -> dict[str, Floats]:
         hazard, std_err = piece["cumulative_hazard"], np.sqrt(piece["variance"])

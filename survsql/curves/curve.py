@@ -1,7 +1,8 @@
 """What the Kaplan-Meier and Nelson-Aalen results share: a table of steps, and its values at given times."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -9,6 +10,7 @@ import polars as pl
 from survsql.arrays import Floats
 from survsql.curves.sample import Sample
 from survsql.curves.steps import Piece, Steps, read_times
+from survsql.data.rules import Tally
 from survsql.engine.parallel import ordered_map
 from survsql.errors import DataError
 from survsql.results import Result, result
@@ -21,6 +23,19 @@ def read_time(given: float | None, time_decimals: int | None, name: str) -> floa
     if isinstance(given, Iterable):
         raise DataError(f"{name} must be one number; got {given!r}.")
     return None if given is None else float(read_times(given, time_decimals, name)[0])
+
+
+class CurveParts(NamedTuple):
+    """What a curve hands to the functions that summarise or draw it."""
+
+    steps: Steps
+    sample: Sample
+    tally: Tally | None
+    conf_level: float
+    time_label: str
+    exits: Callable[[], Iterator[Piece]]
+    estimates: Callable[[Piece], dict[str, Floats]]
+    estimates_at: Callable[[Floats, Floats], dict[str, Floats]]
 
 
 @result
@@ -57,10 +72,6 @@ class Curve(Result):
         counts = steps.counts_between(asked, ["n_event", "n_censor"])
         return steps.grid({"time": asked, "n_risk": n_risk, **counts, **self._estimates_at(asked, n_risk)})
 
-    @property
-    def _time_label(self) -> str:
-        return self._sample.study.fields[0].text
-
     def _estimates(self, piece: Piece) -> dict[str, Floats]:
         """The table's columns after the counts."""
         raise NotImplementedError
@@ -90,3 +101,9 @@ class Curve(Result):
         start = self._sample.survived_to
         conditional = [] if start is None else [f"Conditional on survival beyond {start:g}."]
         return conditional + ["Standard errors are robust."] * self._sample.robust
+
+
+def parts_of(curve: Curve) -> CurveParts:
+    """A curve's steps and estimates."""
+    sample, estimates = curve._sample, (curve._exits, curve._estimates, curve._estimates_at)
+    return CurveParts(curve._steps, sample, curve._tally, curve.conf_level, sample.study.fields[0].text, *estimates)

@@ -13,9 +13,9 @@ from survsql.curves.sample import Sample
 from survsql.curves.steps import Piece, Previous, Steps
 from survsql.curves.summaries import FLAT
 from survsql.curves.survival_curve import KaplanMeier
-from survsql.data.cohort import Study
 from survsql.data.fields import Column, Labels, survival_fields
 from survsql.data.sources import takes_where
+from survsql.data.study import Study
 from survsql.errors import check_fraction
 from survsql.numerics.sums import RunningTotal
 from survsql.results import Table, result

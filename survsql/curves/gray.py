@@ -12,9 +12,9 @@ from survsql.curves.gray_sums import gray_sums
 from survsql.curves.rank_counts import GroupCounts
 from survsql.curves.rank_sums import Weighting, rank_sums, score_test
 from survsql.data.causes import Causes, Code
-from survsql.data.cohort import Study
 from survsql.data.fields import Column, Labels, survival_fields
 from survsql.data.sources import takes_where
+from survsql.data.study import Study
 from survsql.errors import DataError, check_choice, warn
 from survsql.numerics.inference import chi_square_p_value
 from survsql.results import Table

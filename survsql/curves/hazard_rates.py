@@ -11,9 +11,10 @@ from survsql.arrays import Floats
 from survsql.curves.intervals import Cuts, Intervals, check_positive, check_size
 from survsql.curves.smoothed_hazard import GRID_POINTS, smooth_hazard
 from survsql.curves.steps import Steps, read_times
-from survsql.data.cohort import Cohort, Study
+from survsql.data.cohort import Cohort
 from survsql.data.fields import Column, Labels, survival_fields
 from survsql.data.sources import takes_where
+from survsql.data.study import Study
 from survsql.errors import DataError, check_choice, check_fraction
 from survsql.numerics.inference import RATE_CONF_TYPES, poisson_limits, rate_limits
 from survsql.results import Table, result

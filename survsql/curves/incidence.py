@@ -1,8 +1,8 @@
 """Cumulative incidence under competing risks."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -14,10 +14,11 @@ from survsql.arrays import Floats
 from survsql.curves.aalen_johansen import VARIANCES, AalenJohansen
 from survsql.curves.steps import Piece, Steps
 from survsql.data.causes import Causes, Code
-from survsql.data.cohort import Cohort, Study
+from survsql.data.cohort import Cohort
 from survsql.data.fields import Column, Labels, survival_fields
 from survsql.data.groups import label_names, spread_labels
 from survsql.data.sources import takes_where
+from survsql.data.study import Study
 from survsql.engine import progress
 from survsql.engine.blocks import take
 from survsql.engine.spool import Spool
@@ -121,6 +122,16 @@ def _curves(cohort: Cohort, cause_table: str, causes: pl.Series, estimate: Aalen
     return Steps(spool, labels, n_groups * k, cohort.study.time_decimals, not cohort.has("frequency"))
 
 
+class IncidenceParts(NamedTuple):
+    """What cumulative incidence curves hand to the functions that draw them."""
+
+    steps: Steps  # a curve for each group and cause
+    causes: pl.Series
+    time_label: str
+    exits: Callable[[], Iterator[Piece]]
+    estimates: Callable[[Piece], dict[str, Floats]]
+
+
 @result
 class CumulativeIncidence(Result):
     """Cumulative incidence curves, one for each group and cause."""
@@ -195,7 +206,7 @@ class CumulativeIncidence(Result):
         """
         from survsql.plots.incidence import plot_incidence
 
-        return plot_incidence(self, ax, cause=cause, limits=limits, net=net, at_risk=at_risk)
+        return plot_incidence(self._parts(), ax, cause=cause, limits=limits, net=net, at_risk=at_risk)
 
     def plot_stacked(self, ax: "Axes | None" = None, *, group: object = None) -> "Axes | list[Axes]":
         """Draw the causes on top of each other; what is left above them is free of any event.
@@ -210,12 +221,15 @@ class CumulativeIncidence(Result):
         """
         from survsql.plots.incidence import plot_stacked
 
-        return plot_stacked(self, ax, group=group)
+        return plot_stacked(self._parts(), ax, group=group)
 
     def _latest(self, times: Floats) -> Piece:
         found = self._steps.latest(times, {"incidence": 0, "variance": 0, "event_free": 1, "net": 0})
         unknown = (times > self._steps.last_time()) & (found["event_free"] > 0)
         return {name: np.where(unknown, np.nan, values) for name, values in found.items()}
+
+    def _parts(self) -> IncidenceParts:
+        return IncidenceParts(self._steps, self._causes, self._time_label, self._exits, self._estimates)
 
     def _estimates(self, piece: Piece) -> dict[str, Floats]:
         incidence, std_err = piece["incidence"], np.sqrt(piece["variance"])

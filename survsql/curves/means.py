@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from survsql.arrays import Floats
-from survsql.curves.curve import Curve
+from survsql.curves.curve import CurveParts
 from survsql.curves.rank_labels import as_labels
 from survsql.curves.steps import Piece, Previous, Steps
 from survsql.errors import DataError, check_choice
@@ -20,12 +20,12 @@ MOST_ROBUST_TAUS = 1_000  # each costs a pass over the rows
 CONVENTIONS = ("r", "sas", "hosmer-lemeshow")
 
 
-def restricted_mean(curve: Curve, taus: Floats, convention: str) -> pl.DataFrame:
+def restricted_mean(curve: CurveParts, taus: Floats, convention: str) -> pl.DataFrame:
     """The area under each curve up to each tau, which are (m) or (groups, m), with normal limits."""
     check_choice("convention", convention, CONVENTIONS)
-    if convention != "r" and curve._sample.robust:
+    if convention != "r" and curve.sample.robust:
         raise DataError(f"The convention {convention!r} has no robust form. Leave it out.")
-    steps = curve._steps
+    steps = curve.steps
     taus = np.broadcast_to(taus, (steps.n_groups, taus.shape[-1]))
     mean, variance, _ = _moments(curve, taus)
     if convention != "r":
@@ -36,9 +36,9 @@ def restricted_mean(curve: Curve, taus: Floats, convention: str) -> pl.DataFrame
     return steps.grid({"tau": taus, "mean": mean, "std_err": std_err, "lower": mean - width, "upper": mean + width})
 
 
-def compare(curve: Curve, taus: Floats, reference: Any) -> pl.DataFrame:
+def compare(curve: CurveParts, taus: Floats, reference: Any) -> pl.DataFrame:
     """Wald tests and limits for the difference from the reference group, and for the logarithm of the ratio to it."""
-    steps = curve._steps
+    steps = curve.steps
     if steps.n_groups < 2:
         raise DataError("A comparison needs at least two groups, and there is one. Give group_by.")
     base = 0 if reference is None else _group_number(steps.groups, reference)
@@ -62,12 +62,12 @@ def compare(curve: Curve, taus: Floats, reference: Any) -> pl.DataFrame:
     return table.insert_column(steps.groups.width + 1, kinds)
 
 
-def _moments(curve: Curve, taus: Floats, reference: int = 0) -> Floats:
+def _moments(curve: CurveParts, taus: Floats, reference: int = 0) -> Floats:
     """The means, their variances, and their covariances with the reference group's (3, groups, m).
 
     The variance is the sum of A^2 d / (n (n - d)), with A the area from each event time to tau, or its robust form.
     """
-    steps, most = curve._steps, MOST_ROBUST_TAUS if curve._sample.robust else MOST_TAUS
+    steps, most = curve.steps, MOST_ROBUST_TAUS if curve.sample.robust else MOST_TAUS
     if taus.shape[1] > most:
         raise DataError(f"There are {taus.shape[1]:,} values of tau; the limit for this curve is {most:,}.")
     last = steps.latest(np.nan_to_num(taus), {"time": 0, "survival": 1, "area": 0}, _with_area(steps))
@@ -92,8 +92,8 @@ def _moments(curve: Curve, taus: Floats, reference: int = 0) -> Floats:
             after, per_survivor, _ = terms(piece, j)
             yield {**piece, "jump": after * per_survivor}
 
-    if curve._sample.robust:
-        variance, covariance = curve._sample.covariances(map(influence, range(taus.shape[1])), reference, curve._tally)
+    if curve.sample.robust:
+        variance, covariance = curve.sample.covariances(map(influence, range(taus.shape[1])), reference, curve.tally)
     else:
         variance, covariance = steps.totals(greenwood, _with_area(steps)), np.zeros_like(mean)
     unknown = np.isnan(taus) | ((taus > steps.last_time()) & (last["survival"] > 0))

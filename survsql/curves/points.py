@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 from duckdb import DuckDBPyConnection
 
 from survsql.arrays import Floats
-from survsql.data.cohort import Study
 from survsql.data.fields import Column, Field, survival_fields
 from survsql.data.sources import takes_where
+from survsql.data.study import Study
 from survsql.errors import DataError
 from survsql.results import Table, result
 
@@ -46,7 +46,7 @@ def sample_points(
     max_points: int = 5_000,
     connection: DuckDBPyConnection | None = None,
 ) -> Points:
-    """A simple random sample of the rows, if there are more than `max_points`. The options are as for `censored_scatter`."""
+    """A simple random sample of at most `max_points` rows. The options are as for `censored_scatter`."""
     if not isinstance(max_points, int) or not 1 <= max_points <= MOST_POINTS:
         raise DataError(f"max_points must be a whole number from 1 to {MOST_POINTS:,}; got {max_points!r}.")
     fields = (*survival_fields(time, event), Field("covariate", covariate, "number"))

@@ -8,11 +8,11 @@ from duckdb import DuckDBPyConnection
 
 from survsql.arrays import Floats
 from survsql.curves.intervals import Intervals, check_positive
-from survsql.data.cohort import Study
 from survsql.data.fields import Column, Field, Labels, label_fields
 from survsql.data.quoting import is_nan
 from survsql.data.rules import Rule
 from survsql.data.sources import takes_where
+from survsql.data.study import Study
 from survsql.errors import DataError, check_choice, warn
 from survsql.results import Table, result
 

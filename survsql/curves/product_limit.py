@@ -11,9 +11,9 @@ from survsql.curves.curve import COUNTS, read_time
 from survsql.curves.sample import Sample
 from survsql.curves.steps import Piece
 from survsql.curves.survival_curve import PETO_TYPES, KaplanMeier
-from survsql.data.cohort import Study
 from survsql.data.fields import Column, Labels, survival_fields
 from survsql.data.sources import takes_where
+from survsql.data.study import Study
 from survsql.errors import DataError, check_choice, check_fraction
 from survsql.numerics.inference import CONF_TYPES
 from survsql.numerics.sums import RunningTotal
@@ -88,6 +88,11 @@ def kaplan_meier(
     )
     study = Study.of(source, fields, connection=connection, time_decimals=time_decimals)
     sample = Sample(study, reverse, read_time(survived_to, time_decimals, "survived_to"))
+    return curves_of(sample, conf_type, conf_level, band)
+
+
+def curves_of(sample: Sample, conf_type: str, conf_level: float, band: str = "pointwise") -> KaplanMeier:
+    """The Kaplan-Meier curves of a sample."""
     _check_limits(sample, conf_type, band)
     estimate = _counting_events(ProductLimit()) if conf_type == "peto" else ProductLimit()
     steps, tally, sql = sample.steps(estimate, _COLUMNS, "log_variance")

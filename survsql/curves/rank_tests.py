@@ -10,10 +10,10 @@ from survsql import limits
 from survsql.curves.rank_counts import GroupCounts
 from survsql.curves.rank_results import COLUMNS, LogRank
 from survsql.curves.rank_sums import METHODS, Weighting, conservative_sums, conservative_test, rank_sums, score_test
-from survsql.data.cohort import Study
 from survsql.data.fields import Column, Labels, survival_fields
 from survsql.data.groups import label_names, spread_labels
 from survsql.data.sources import takes_where
+from survsql.data.study import Study
 from survsql.errors import DataError, check_choice
 from survsql.numerics.inference import chi_square_p_value
 

@@ -9,9 +9,10 @@ import numpy as np
 from survsql.arrays import Floats
 from survsql.curves.jackknife import Jackknife
 from survsql.curves.steps import Piece, Steps
-from survsql.data.cohort import Cohort, Study
+from survsql.data.cohort import Cohort
 from survsql.data.quoting import literal
 from survsql.data.rules import Tally
+from survsql.data.study import Study
 from survsql.errors import DataError, quiet
 
 

@@ -9,7 +9,7 @@ import polars as pl
 
 from survsql.arrays import Floats
 from survsql.curves import means, summaries
-from survsql.curves.curve import Curve
+from survsql.curves.curve import Curve, parts_of
 from survsql.curves.steps import Piece
 from survsql.numerics.brownian_bridge import excursion_quantile
 from survsql.numerics.inference import critical_value, survival_limits
@@ -72,7 +72,7 @@ class KaplanMeier(Curve):
         >>> round(ss.kaplan_meier(trial, "weeks", "relapsed").restricted_mean(20)["mean"][0], 3)
         12.118
         """
-        return means.restricted_mean(self, self._steps.times(tau, "tau"), convention)
+        return means.restricted_mean(parts_of(self), self._steps.times(tau, "tau"), convention)
 
     def mean(self, *, convention: str = "r") -> pl.DataFrame:
         """The restricted mean up to each group's own last time. It is too low if the curve ends above 0.
@@ -90,7 +90,7 @@ class KaplanMeier(Curve):
         ends = self._steps.last_time()
         if convention == "sas":
             ends = self._steps.find(lambda piece: [piece["n_event"] > 0], ["time"], last=True)["time"]
-        return means.restricted_mean(self, ends, convention)
+        return means.restricted_mean(parts_of(self), ends, convention)
 
     def compare_restricted_means(self, tau: float | Iterable[float], *, reference: Any = None) -> pl.DataFrame:
         """Each group's restricted mean against the reference group's, as a difference and as a ratio.
@@ -111,7 +111,7 @@ class KaplanMeier(Curve):
         >>> km.compare_restricted_means(23, reference="placebo")["estimate"].round(2).to_list()
         [9.24, 2.07]
         """
-        return means.compare(self, self._steps.times(tau, "tau"), reference)
+        return means.compare(parts_of(self), self._steps.times(tau, "tau"), reference)
 
     def plot(
         self,
@@ -141,7 +141,7 @@ class KaplanMeier(Curve):
         """
         from survsql.plots.curves import plot_curves
 
-        return plot_curves(self, ax, kind=kind, limits=limits, censor_marks=censor_marks, at_risk=at_risk)
+        return plot_curves(parts_of(self), ax, kind=kind, limits=limits, censor_marks=censor_marks, at_risk=at_risk)
 
     def _estimates(self, piece: Piece) -> dict[str, Floats]:
         survival, scale = piece["survival"], "plain" if self.conf_type in PETO_TYPES else self.conf_type

@@ -11,13 +11,15 @@ from survsql.arrays import Floats
 from survsql.curves.innermost import Curve, estimate_curve
 from survsql.curves.intervals import check_size
 from survsql.curves.steps import read_times
-from survsql.data.cohort import Cohort, Study
+from survsql.data.cohort import Cohort
 from survsql.data.exact_sums import weighted_sum
-from survsql.data.fields import Column, Field, Labels, is_numeric, is_text, label_fields
+from survsql.data.fields import Column, Field, Labels, label_fields
 from survsql.data.groups import label_names, run_numbers, spread_labels
 from survsql.data.quoting import is_nan
 from survsql.data.rules import Rule
 from survsql.data.sources import takes_where
+from survsql.data.study import Study
+from survsql.data.types import is_numeric, is_text
 from survsql.errors import DataError, FitWarning, count_of, warn
 from survsql.numerics.sums import run_starts
 from survsql.results import Result, nan_to_null, result
@@ -149,7 +151,7 @@ class Turnbull(Result):
         """
         from survsql.plots.turnbull import plot_turnbull
 
-        return plot_turnbull(self, ax)
+        return plot_turnbull(self._groups, self._curves, ax)
 
     def _frame(self, by_group: Iterable[dict[str, Floats]]) -> pl.DataFrame:
         parts = list(by_group)

@@ -7,8 +7,9 @@ from typing import Self
 import polars as pl
 
 from survsql.data.cohort import Cohort
-from survsql.data.fields import Field, is_numeric, is_text
+from survsql.data.fields import Field
 from survsql.data.quoting import literal
+from survsql.data.types import is_numeric, is_text
 from survsql.errors import DataError
 
 Code = int | float | bool | str

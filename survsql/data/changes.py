@@ -7,11 +7,13 @@ import numpy as np
 
 from survsql import limits
 from survsql.data.breaks import read_cuts, rounded
-from survsql.data.cohort import Cohort, Study
+from survsql.data.cohort import Cohort
 from survsql.data.derived import carry_columns
-from survsql.data.fields import Columns, Field, is_numeric, is_text
+from survsql.data.fields import Columns, Field
 from survsql.data.quoting import is_nan, literal
 from survsql.data.sources import as_source
+from survsql.data.study import Study
+from survsql.data.types import is_numeric, is_text
 from survsql.errors import DataError, count_of, quiet, warn
 
 Wide = str | Sequence[str] | Mapping[str, Sequence[str]]

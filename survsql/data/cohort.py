@@ -1,69 +1,29 @@
-"""A source's rows, read and checked by the data conventions. Every estimator starts here."""
+"""A source's rows, read and checked by the data conventions."""
 
 import re
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any
 
-from duckdb import DuckDBPyConnection, DuckDBPyRelation
+from duckdb import DuckDBPyRelation
 from duckdb.sqltypes import DOUBLE, DuckDBPyType
 
 from survsql.data.cells import grouped_cells, packed_cells
 from survsql.data.collation import one_spelling
-from survsql.data.doubts import MOST_LABELS, Doubts, is_fraction
-from survsql.data.fields import Field, is_text
+from survsql.data.doubts import MOST_LABELS, is_fraction
+from survsql.data.fields import Field
 from survsql.data.quoting import identifier, joined, with_steps
 from survsql.data.rules import Finding, Rule, Tally, first_match, is_whole, judge, rules_for, typed
-from survsql.data.sources import Source, as_source
+from survsql.data.types import is_text
 from survsql.engine import progress, tuning
 from survsql.engine.session import Session
 from survsql.engine.spark.tasks import not_covered
 from survsql.errors import DataError
 
+if TYPE_CHECKING:
+    from survsql.data.study import Study
+
 _COMPARED = re.compile(r"cause|treatment|period|(group|stratum|cluster|frailty|pair)_\d+")  # labels, by their spelling
-
-
-@dataclass(frozen=True)
-class Study:
-    """Where the rows are and what to read from them: all that is needed to open the cohort, now or later."""
-
-    source: Source
-    fields: tuple[Field, ...]
-    rules: tuple[Rule, ...] = ()
-    time_decimals: int | None = 9
-    doubts: Doubts = field(default_factory=Doubts, compare=False, repr=False, kw_only=True)
-
-    @classmethod
-    def of(
-        cls,
-        source: Any,
-        fields: Sequence[Field],
-        *,
-        connection: DuckDBPyConnection | None = None,
-        rules: Sequence[Rule] = (),
-        time_decimals: int | None = 9,
-    ) -> Self:
-        """A study from an estimator's arguments. `rules` are added to the standard ones."""
-        if time_decimals is not None and time_decimals not in range(31):
-            raise DataError(f"time_decimals must be a whole number from 0 to 30, or None; got {time_decimals!r}.")
-        return cls(as_source(source, connection), tuple(fields), tuple(rules), time_decimals)
-
-    def adding(self, *fields: Field) -> Self:
-        """The same study with more fields."""
-        return replace(self, fields=self.fields + fields)
-
-    @contextmanager
-    def open(self) -> Iterator["Cohort"]:
-        """The cohort, valid inside the `with` block."""
-        with Session(self.source.connection) as session:
-            if self.source.on_spark:
-                from survsql.data.spark_cohort import SparkCohort
-
-                yield SparkCohort(session, self)
-            else:
-                yield Cohort(session, self)
 
 
 class Cohort:
@@ -77,7 +37,7 @@ class Cohort:
     - `weight`: how many subjects it stands for, which is `copies` times the frequency weight.
     """
 
-    def __init__(self, session: Session, study: Study) -> None:
+    def __init__(self, session: Session, study: "Study") -> None:
         if study.source.on_spark and type(self) is Cohort:
             raise not_covered()
         self.session = session

@@ -6,11 +6,12 @@ from contextlib import contextmanager
 
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
-from survsql.data.cohort import Cohort, Study
+from survsql.data.cohort import Cohort
 from survsql.data.fields import Field
 from survsql.data.quoting import identifier
 from survsql.data.source_columns import SourceColumns
 from survsql.data.sources import derived_from
+from survsql.data.study import Study
 from survsql.engine import macros
 from survsql.engine.session import Session
 

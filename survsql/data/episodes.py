@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from duckdb import DuckDBPyRelation
 
 from survsql import limits
-from survsql.data.cohort import Cohort, Study
+from survsql.data.cohort import Cohort
 from survsql.data.derived import carry_columns, open_lasting, select_list, unused
 from survsql.data.design import Design
 from survsql.data.formula import Formula
 from survsql.data.quoting import is_nan, literal
+from survsql.data.study import Study
 from survsql.errors import DataError, count_of, quiet, warn
 
 MODELS = {

@@ -11,8 +11,10 @@ import duckdb
 from duckdb.sqltypes import TIMESTAMP, DuckDBPyType
 
 from survsql.data.column_meanings import ZONED, in_level_order, in_own_zones
+from survsql.data.formats.calendars import date_advice
 from survsql.data.quoting import identifier, is_nan
 from survsql.data.stray_words import refuse_stray_words
+from survsql.data.types import is_numeric
 from survsql.engine.session import Session
 from survsql.errors import DataError
 
@@ -213,8 +215,6 @@ class Columns:
         return f"(SELECT * REPLACE ({replaced}) FROM {self.table})" if floating else self.table
 
     def _date_advice(self, column: str) -> str:
-        from survsql.data.formats.calendars import date_advice  # which imports this module
-
         return f"{column!r} is a number, not a date. {date_advice(column, self.types[column])}"
 
     def _named_in(self, field: Field, sql: str) -> list[str]:
@@ -243,13 +243,3 @@ class Columns:
 def _folded(name: str) -> str:
     """An accented letter can be stored as one character or as two."""
     return unicodedata.normalize("NFC", name).strip().casefold()
-
-
-def is_numeric(kind: DuckDBPyType) -> bool:
-    """Whether a type holds numbers or booleans."""
-    return kind.id in ("boolean", "float", "double", "decimal") or kind.id.endswith(("int", "integer"))
-
-
-def is_text(kind: DuckDBPyType) -> bool:
-    """Whether a type holds text."""
-    return kind.id in ("varchar", "enum")

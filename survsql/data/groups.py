@@ -9,11 +9,12 @@ import pyarrow as pa
 
 from survsql import limits
 from survsql.arrays import Ints
-from survsql.data.cohort import Cohort, Study
+from survsql.data.cohort import Cohort
 from survsql.data.fields import Labels, label_fields
 from survsql.data.quoting import identifier
 from survsql.data.rules import Tally
 from survsql.data.sources import Source, ordered_levels
+from survsql.data.study import Study
 from survsql.engine.spool import Spool, to_frame
 from survsql.errors import DataError, quiet, warn
 

@@ -6,10 +6,10 @@ from typing import Any
 
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
-from survsql.data.cohort import Study
 from survsql.data.copies import Copy, copy_of
 from survsql.data.derived import LastingSession
 from survsql.data.sources import as_source
+from survsql.data.study import Study
 from survsql.engine.database import own_cursor
 from survsql.engine.session import Session
 

@@ -11,12 +11,14 @@ from survsql import limits
 from survsql.data.breaks import read_cuts
 from survsql.data.causes import Causes, Code
 from survsql.data.changes import Pieces, Wide, add_exposures, add_measurements, add_wide, wide_columns
-from survsql.data.cohort import Cohort, Study
+from survsql.data.cohort import Cohort
 from survsql.data.derived import carry_columns, making_room, open_lasting, select_list
-from survsql.data.fields import Field, is_numeric, is_text, survival_fields
+from survsql.data.fields import Field, survival_fields
 from survsql.data.quoting import is_nan, literal
 from survsql.data.rules import Rule
 from survsql.data.sources import takes_where
+from survsql.data.study import Study
+from survsql.data.types import is_numeric, is_text
 from survsql.errors import DataError, count_of, quiet, warn
 
 MOST_LAGS = 20

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 
 from duckdb.sqltypes import DuckDBPyType
 
-from survsql.data.fields import Field, is_numeric, is_text
+from survsql.data.fields import Field
 from survsql.data.quoting import is_nan, literal
+from survsql.data.types import is_numeric, is_text
 from survsql.errors import DataError, count_of, warn
 
 

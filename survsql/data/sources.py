@@ -22,6 +22,7 @@ from survsql.data.frames import ArrowFrame, Frame, PandasFrame, PolarsFrame, Pre
 from survsql.data.quoting import literal
 from survsql.data.source_columns import SourceColumns
 from survsql.engine.session import Session
+from survsql.engine.spark.tasks import not_covered
 from survsql.engine.spool import Spool
 from survsql.errors import DataError
 from survsql.options import shared_option
@@ -39,8 +40,8 @@ class Source:
 
     `copies` names a column that says how many identical rows each row stands for. `enums` gives the declared order
     of levels, `value_types` the SQL type of levels that are not text, and `zones` the time zones of timestamps: Arrow
-    carries none of these into DuckDB. `used` collects the columns that have been read: a pickle holds no others. An analysis
-    sees only the rows that meet the `condition`.
+    carries none of these into DuckDB. `used` collects the columns that have been read: a pickle holds no others.
+    An analysis sees only the rows that meet the `condition`.
     """
 
     data: Any
@@ -139,8 +140,6 @@ def _recognised(data: Any, connection: DuckDBPyConnection | None) -> Source:
             return Source(data, connection, zones=zones_of(data.schema))
         data = data.scanner()
     elif _is_instance(data, "pyspark.sql", "DataFrame"):
-        from survsql.data.spark_cohort import SparkSource
-
         return SparkSource(data, connection)
     elif isinstance(data, Spool):
         return Source(data, connection)
@@ -226,3 +225,21 @@ def takes_where(function: Callable[..., Any], source: Any, *, where: Column | No
     if rows.condition is not None and isinstance(where, str):
         where = f"({rows.condition}\n) AND ({where}\n)"
     return function(replace(rows, condition=where), **options)
+
+
+class SparkSource(Source):
+    """On the driver it has columns and types, so that SQL binds, and refuses to be read."""
+
+    def table(self, session: Session) -> str:
+        return session.attach("source", _Unreadable(self.data.limit(0).toArrow().schema))
+
+
+class _Unreadable:
+    def __init__(self, schema: pa.Schema) -> None:
+        self._schema = schema
+
+    def __arrow_c_schema__(self) -> object:
+        return self._schema.__arrow_c_schema__()
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        raise not_covered()

@@ -4,42 +4,27 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from survsql.data.cohort import Cohort, Study
+from survsql.data.cohort import Cohort
 from survsql.data.quoting import identifier
-from survsql.data.sources import Source
 from survsql.engine.session import Session
 from survsql.engine.spark.queries import PartitionQuery, summed
 from survsql.engine.spark.tasks import Batches, Frame, mapped, not_covered, session_time_zone
+
+if TYPE_CHECKING:
+    from survsql.data.study import Study
 
 # Rows with only these fields merge into counts by time and group. Any other field could tell patients apart.
 _COUNTED = re.compile(r"time|entry|event|cause|frequency|sampling_weight|(group|stratum)_\d+")
 
 
-class SparkSource(Source):
-    """On the driver it has columns and types, so that SQL binds, and refuses to be read."""
-
-    def table(self, session: Session) -> str:
-        return session.attach("source", _Unreadable(self.data.limit(0).toArrow().schema))
-
-
-class _Unreadable:
-    def __init__(self, schema: pa.Schema) -> None:
-        self._schema = schema
-
-    def __arrow_c_schema__(self) -> object:
-        return self._schema.__arrow_c_schema__()
-
-    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
-        raise not_covered()
-
-
 class SparkCohort(Cohort):
     """Its rows can be read only through `summarise`, `collapse`, `tally` and `load_rows`."""
 
-    def __init__(self, session: Session, study: Study) -> None:
+    def __init__(self, session: Session, study: "Study") -> None:
         super().__init__(session, study)
         self._time_zone = session_time_zone(study.source.data)
         session.refuse(self.columns.table, not_covered())

@@ -8,8 +8,8 @@ import polars as pl
 
 from survsql.arrays import Ints
 from survsql.data.cohort import Cohort
-from survsql.data.fields import is_numeric
 from survsql.data.model_rows import ModelRows
+from survsql.data.types import is_numeric
 from survsql.data.variables import level_name
 from survsql.errors import DataError
 

@@ -17,10 +17,10 @@ from survsql.data.comparing import Level as Level
 from survsql.data.comparing import by_digits, level_text, single
 from survsql.data.comparing import level_name as level_name
 from survsql.data.expressions import FACTOR_CALLS, TOKEN, Expression, Lookup, parse_expression
-from survsql.data.fields import is_numeric
 from survsql.data.polynomials import monic
 from survsql.data.quoting import literal
 from survsql.data.splines import natural_columns
+from survsql.data.types import is_numeric
 from survsql.errors import DataError
 
 CODINGS = ("reference", "deviation")

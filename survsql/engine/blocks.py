@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from survsql.arrays import Array, Floats, Ints
+from survsql.arrays import Array, Floats
 from survsql.engine import tuning
 from survsql.engine.budget import Budget, ScratchFile
 from survsql.engine.memory import is_shared, lasting
@@ -133,12 +133,6 @@ class Blocks:
             if len(keys) > tuning.band_slots(n_columns):
                 return None
         return keys
-
-    def sum_by_key(self, function: Callable[[Block], Block], summarise: Callable[[Ints, Floats], T]) -> T:
-        """Add up the `values` that a function gives by their `key`, then add up a summary of those keys and totals."""
-        from survsql.engine.regroup import sum_by_key
-
-        return total(sum_by_key(self.map(function), self.n_rows, self.store.budget, summarise))
 
     def sample(self, step: int, store: Store) -> "Blocks":
         """Every `step`-th row, in another store."""

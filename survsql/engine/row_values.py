@@ -11,6 +11,7 @@ from survsql.engine.budget import Budget
 from survsql.engine.parallel import total
 from survsql.engine.regroup import sum_by_key
 from survsql.engine.risk_sets import RiskSets, RiskSums, Terms
+from survsql.engine.spark.blocks import SparkBlocks
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -70,7 +71,13 @@ class RowValues(Generic[T]):
         """Add up the rows' `values` by their `key`, such as a cluster's, then add up a summary of keys and totals."""
         if self.several:
             return total(sum_by_key(self, self.n_rows, self.budget, summarise))
-        return total(self.each(lambda blocks, function: blocks.sum_by_key(function, summarise)))  # type: ignore[no-any-return]
+        return total(self.each(partial(_sum_by_key, summarise)))  # type: ignore[no-any-return]
+
+
+def _sum_by_key(summarise: Callable[[Ints, Floats], U], blocks: Blocks, function: Callable[[Block], Block]) -> U:
+    if isinstance(blocks, SparkBlocks):
+        return blocks.sum_by_key(function, summarise)
+    return total(sum_by_key(blocks.map(function), blocks.n_rows, blocks.store.budget, summarise))
 
 
 def _chained(first: Callable[[Block], T], second: Callable[[Block, T], U], block: Block) -> U:

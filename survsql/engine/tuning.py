@@ -6,7 +6,6 @@ MANY_CELLS = 100_000  # from which they are counted by packed keys
 MOST_KEYS = 2**23  # the largest range of such keys
 BLOCK_VALUES = 1_400_000  # numbers in a block of covariates
 BLOCK_ROWS = 131_072  # and rows, at most
-CACHE_VALUES = 83_200  # numbers in a slice that stays in the processor's cache
 BAND_SLOTS = 40_000  # event times in a band
 MOST_BANDS = 1_024
 REGROUP_BYTES = 2**23  # rows that are reordered at once

@@ -5,10 +5,10 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from survsql.arrays import Floats
-from survsql.data.cohort import Study
 from survsql.data.design import Design
 from survsql.data.formula import Formula
 from survsql.data.model_rows import ModelRows
+from survsql.data.study import Study
 from survsql.engine import progress
 from survsql.errors import DataError, FitWarning, check_fraction, warn
 from survsql.fitting.model import Model

@@ -9,10 +9,12 @@ from typing import Any, Self
 import numpy as np
 
 from survsql.arrays import Bools, Floats
-from survsql.data.cohort import Cohort, Study
+from survsql.data.cohort import Cohort
 from survsql.data.design import Design
-from survsql.data.model_rows import Fingerprint, ModelRows, load_rows
+from survsql.data.loading import load_rows
+from survsql.data.model_rows import Fingerprint, ModelRows
 from survsql.data.rules import Tally
+from survsql.data.study import Study
 from survsql.errors import DataError, quiet
 from survsql.fitting.layout import Layout
 from survsql.fitting.model import Model

@@ -6,11 +6,13 @@ with a quantile so far, and so fixes those bits of it.
 
 from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from survsql.arrays import Array, Floats
-from survsql.engine.blocks import Block
+
+Block = TypeVar("Block")
 
 _SIGN = np.uint64(1 << 63)
 _CLOSE = 1e-12  # a share this near to a level has reached it
@@ -37,6 +39,16 @@ def quantiles(
         needed = needed - np.where(digit > 0, up_to[np.arange(len(digit)), digit - 1], 0.0)
         found = found << np.uint64(bits) | digit.astype(np.uint64)
     return np.asarray(np.where(found & _SIGN, found ^ _SIGN, ~found).view(np.float64))
+
+
+def midpoint_quantiles(
+    sum_over_blocks: Callable[[Callable[[Block], Floats]], Floats],
+    weighted: Callable[[Block], tuple[Floats, Floats]],
+    levels: Floats,
+) -> Floats:
+    """As `quantiles`, but halfway to the next value where the share at or below one is exactly the level."""
+    either_side = np.clip(np.concatenate([levels, levels * (1 + 2 * _CLOSE)]), 1e-300, 1)
+    return np.asarray(quantiles(sum_over_blocks, weighted, either_side).reshape(2, -1).mean(axis=0))
 
 
 def _count(

@@ -7,9 +7,9 @@ through a `@` with a small result and through a running sum over few columns, so
 import numpy as np
 
 from survsql.arrays import Array, Floats, Ints
-from survsql.engine import tuning
 
 _NARROW = 16  # columns
+CACHE_VALUES = 83_200  # numbers in a slice that stays in the processor's cache
 _BATCHES = 8  # of rows, multiplied in one call
 
 
@@ -92,7 +92,7 @@ def cross_product(x: Floats, weight: Floats, y: Floats | None = None) -> Floats:
     """x' diag(weight) y, with y = x by default, in slices that stay in the processor's cache."""
     y = x if y is None else y
     result = np.zeros((x.shape[1], y.shape[1]))
-    step = _BATCHES * max(128, tuning.CACHE_VALUES // (_BATCHES * max(x.shape[1], 1)))
+    step = _BATCHES * max(128, CACHE_VALUES // (_BATCHES * max(x.shape[1], 1)))
     for start in range(0, len(x), step):
         rows = slice(start, start + step)
         left, right = x[rows] * weight[rows, None], y[rows]

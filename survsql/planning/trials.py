@@ -8,9 +8,9 @@ import numpy as np
 from duckdb import DuckDBPyConnection
 
 from survsql.arrays import Floats
-from survsql.data.cohort import Study
 from survsql.data.fields import Field
 from survsql.data.rules import Rule, Tally
+from survsql.data.study import Study
 from survsql.errors import DataError, warn
 from survsql.numerics.inference import critical_value
 

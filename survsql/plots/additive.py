@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from survsql.models.additive.fit import AalenFit
+from survsql.models.additive.least_squares import Steps
 from survsql.plots.panels import add_note, chosen_terms, panels
 from survsql.plots.style import COLOURS, plain
 
@@ -17,14 +18,16 @@ if TYPE_CHECKING:
 _MOST_TIMES = 2_000
 
 
-def plot_cumulative_coefficients(fit: AalenFit, terms: str | Sequence[str] | None, ax: Any) -> list[Axes]:
+def plot_cumulative_coefficients(
+    fit: AalenFit, names: Sequence[str], steps: Sequence[Steps], terms: str | Sequence[str] | None, ax: Any
+) -> list[Axes]:
     """A step curve for each term, within its pointwise limits."""
-    chosen = chosen_terms(terms, [name for name, free in zip(fit._names, fit._free, strict=True) if free])
-    count = sum(steps.counts.shape[1] for steps in fit._steps)
+    chosen = chosen_terms(terms, names)
+    count = sum(part.counts.shape[1] for part in steps)
     if count > _MOST_TIMES:
         times = np.linspace(0, fit.last_time, _MOST_TIMES)
     else:
-        times = np.concatenate([[0.0], *(steps.counts[:1][0] for steps in fit._steps)])
+        times = np.concatenate([[0.0], *(part.counts[:1][0] for part in steps)])
     table, axes = fit.at(times.tolist()), panels(len(chosen), ax)
     for panel, name in zip(axes, chosen, strict=True):
         time, coef, lower, upper = table.filter(term=name).select("time", "coef", "lower", "upper").to_numpy().T

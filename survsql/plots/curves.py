@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from survsql.arrays import Floats
-from survsql.curves.curve import Curve
+from survsql.curves.curve import CurveParts
 from survsql.curves.steps import Piece
 from survsql.engine.blocks import concatenate, take
 from survsql.errors import DataError, check_choice
@@ -30,7 +30,7 @@ _KINDS: dict[str, tuple[str, Callable[[Floats], Floats]]] = {
 
 
 def plot_curves(
-    curve: Curve,
+    curve: CurveParts,
     ax: "Axes | None",
     *,
     kind: str,
@@ -40,20 +40,20 @@ def plot_curves(
 ) -> "Axes":
     """Draw Kaplan-Meier or Nelson-Aalen curves."""
     check_choice("kind", kind, _KINDS)
-    steps, logarithmic = curve._steps, kind == "log-log"
+    steps, logarithmic = curve.steps, kind == "log-log"
     labels = group_labels(steps.groups)
-    start, end = curve._sample.survived_to or 0.0, float(steps.last_time().max()) or 1.0
+    start, end = curve.sample.survived_to or 0.0, float(steps.last_time().max()) or 1.0
     limits = not logarithmic if limits is None else limits
     bar_times = None if isinstance(limits, bool) else steps.times(limits, "limits")
-    drawn = _thinned_in_log_time(curve, end) if logarithmic else thinned(curve._exits(), end)
-    table = NumbersAtRisk.asked(at_risk, steps, labels, start, curve._sample.has("sampling_weight"))
+    drawn = _thinned_in_log_time(curve, end) if logarithmic else thinned(curve.exits(), end)
+    table = NumbersAtRisk.asked(at_risk, steps, labels, start, curve.sample.has("sampling_weight"))
     if logarithmic and table and table.times is None:
         table = None
     ax = styled_axes(ax, height=4.2 + (table.inches if table else 0))
     lines, marks_left_out = [], False
     for index in range(steps.n_groups):
         own, style = take(drawn, drawn["group"] == index), line_style(index)
-        time, heights = own["time"], _heights(curve._estimates(own), kind)
+        time, heights = own["time"], _heights(curve.estimates(own), kind)
         marked = np.flatnonzero(own["n_censor"] > 0) if censor_marks and not logarithmic else np.empty(0, int)
         if len(marked) > _MOST_MARKS:
             marked, marks_left_out = marked[run_starts(np.floor(time[marked] / end * _MOST_MARKS / 3))], True
@@ -67,8 +67,8 @@ def plot_curves(
             ax.plot(*marks, "|", color=style["color"], markersize=7)
     if bar_times is not None:
         _draw_bars(ax, curve, bar_times, kind)
-    label = "Probability of being followed" if curve._sample.reverse and kind == "survival" else _KINDS[kind][0]
-    ax.set(xlabel=plain(curve._time_label), ylabel=label)
+    label = "Probability of being followed" if curve.sample.reverse and kind == "survival" else _KINDS[kind][0]
+    ax.set(xlabel=plain(curve.time_label), ylabel=label)
     if logarithmic:
         _log_time_axis(ax)
     else:
@@ -98,11 +98,11 @@ def thinned(pieces: Iterable[Piece], end: float, position: Callable[[Floats], Fl
     return last_steps(concatenate([last_steps(piece) for piece in pieces]))  # a part may span two pieces
 
 
-def _thinned_in_log_time(curve: Curve, end: float) -> Piece:
-    first = np.fmin.reduce(curve._steps.first_times(lambda p: [(p["n_event"] > 0) & (p["time"] > 0)]).ravel())
+def _thinned_in_log_time(curve: CurveParts, end: float) -> Piece:
+    first = np.fmin.reduce(curve.steps.first_times(lambda p: [(p["n_event"] > 0) & (p["time"] > 0)]).ravel())
     if np.isnan(first):
         raise DataError("A log-log plot needs an event after time 0, and there is none.")
-    shown = (take(piece, piece["time"] >= first) for piece in curve._exits() if (piece["time"] >= first).any())
+    shown = (take(piece, piece["time"] >= first) for piece in curve.exits() if (piece["time"] >= first).any())
     return thinned(shown, np.log(end / first) or 1.0, lambda time: np.log(time / first))
 
 
@@ -116,8 +116,8 @@ def _heights(estimates: Mapping[str, Floats], kind: str) -> Floats:
     return np.where(np.isfinite(heights), heights, np.nan)
 
 
-def _draw_bars(ax: "Axes", curve: Curve, times: Floats, kind: str) -> None:
-    _, lower, upper = _heights(curve._estimates_at(times, curve._steps.at_risk(times)), kind)
+def _draw_bars(ax: "Axes", curve: CurveParts, times: Floats, kind: str) -> None:
+    _, lower, upper = _heights(curve.estimates_at(times, curve.steps.at_risk(times)), kind)
     for index, ends in enumerate(zip(lower, upper, strict=True)):
         colour = line_style(index)["color"]
         ax.vlines(times, *ends, color=colour, linewidth=1)

@@ -11,9 +11,10 @@ import numpy as np
 from duckdb import DuckDBPyRelation
 
 from survsql.arrays import Floats
-from survsql.data.fields import Field, Names, is_numeric
+from survsql.data.fields import Field, Names
 from survsql.data.model_rows import ModelRows
 from survsql.data.quoting import literal
+from survsql.data.types import is_numeric
 from survsql.errors import DataError
 from survsql.fitting.state import FitState
 from survsql.plots.panels import chosen_terms, panels

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
+from survsql.curves.incidence import IncidenceParts
 from survsql.curves.rank_labels import find_group, group_names
 from survsql.curves.steps import Piece, Steps
 from survsql.engine.blocks import take
@@ -20,15 +21,13 @@ from survsql.plots.style import COLOURS, MOST_CURVES, add_legend, group_labels, 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from survsql.curves.incidence import CumulativeIncidence
-
 _CAUSE_DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _HATCHES = ("", "//", "..")
 _MOST_PANELS = 12
 
 
 def plot_incidence(
-    curves: "CumulativeIncidence",
+    curves: IncidenceParts,
     ax: "Axes | None",
     *,
     cause: object,
@@ -37,8 +36,8 @@ def plot_incidence(
     at_risk: bool | Iterable[float],
 ) -> "Axes":
     """Draw incidence curves. With several groups and causes, a group is a colour and a cause a kind of line."""
-    steps, k, groups = curves._steps, len(curves._causes), _groups(curves)
-    causes = range(k) if cause is None else [find_group(curves._causes.to_frame(), cause, "cause")]
+    steps, k, groups = curves.steps, len(curves.causes), _groups(curves)
+    causes = range(k) if cause is None else [find_group(curves.causes.to_frame(), cause, "cause")]
     labels = group_labels(groups)
     crossed = len(labels) > 1 and len(causes) > 1
     if len(causes) > (len(_CAUSE_DASHES) if crossed else MOST_CURVES) or (crossed and len(labels) > len(COLOURS)):
@@ -48,22 +47,22 @@ def plot_incidence(
     table = None if at_risk is False else NumbersAtRisk.asked(at_risk, _risk_steps(steps, groups, k), labels)
     ax = styled_axes(ax, height=4.2 + (table.inches if table else 0))
     end = float(steps.last_time().max()) or 1.0
-    drawn, lines, names = thinned(curves._exits(), end), [], []
+    drawn, lines, names = thinned(curves.exits(), end), [], []
     for group, label in enumerate(labels):
         for place, number in enumerate(causes):
             style = line_style(group if len(labels) > 1 else place)
             style |= {"linestyle": _CAUSE_DASHES[place]} if crossed else {}
             curve = take(drawn, drawn["group"] == group * k + number)
-            time, values = np.append(0, curve["time"]), _from_zero(curves._estimates(curve))
+            time, values = np.append(0, curve["time"]), _from_zero(curves.estimates(curve))
             lines += ax.step(time, values["incidence"], where="post", **style)
-            names.append(", ".join([label] * bool(groups.width) + [plain(curves._causes[number])]))
+            names.append(", ".join([label] * bool(groups.width) + [plain(curves.causes[number])]))
             if limits:
                 shade_steps(ax, time, values["lower"][:-1], values["upper"][:-1], style["color"])
             if net:
                 style["linestyle"] = ":"
                 lines += ax.step(time, np.append(0, curve["net"]), where="post", **style)
                 names.append(f"{names[-1]} (net)")
-    ax.set(xlabel=plain(curves._time_label), ylabel="Cumulative incidence", xlim=(0, end * 1.02))
+    ax.set(xlabel=plain(curves.time_label), ylabel="Cumulative incidence", xlim=(0, end * 1.02))
     ax.set_ylim(0, min(1.02, ax.get_ylim()[1] * 1.15))
     add_legend(ax, lines, names, ", ".join(steps.groups.columns), loc="upper left")
     if table:
@@ -71,9 +70,9 @@ def plot_incidence(
     return ax
 
 
-def plot_stacked(curves: "CumulativeIncidence", ax: "Axes | None", *, group: object) -> "Axes | list[Axes]":
+def plot_stacked(curves: IncidenceParts, ax: "Axes | None", *, group: object) -> "Axes | list[Axes]":
     """Draw one group's causes as bands, or each group's in a panel of its own."""
-    k, groups = len(curves._causes), _groups(curves)
+    k, groups = len(curves.causes), _groups(curves)
     if group is not None and not groups.width:
         raise DataError(f"There is no group {group!r}: the curves were made without group_by.")
     if k > MOST_CURVES:
@@ -89,14 +88,14 @@ def plot_stacked(curves: "CumulativeIncidence", ax: "Axes | None", *, group: obj
     figure = plt.figure(figsize=(3.8 * columns, 3.6 * rows), layout="constrained")
     panels = [styled_axes(figure.add_subplot(rows, columns, i + 1)) for i in range(groups.height)]
     for index, panel in enumerate(panels):
-        _stack(curves, panel, index, legend=index == 0).set_xlim(0, 1.01 * curves._steps.last_time().max() or 1.0)
+        _stack(curves, panel, index, legend=index == 0).set_xlim(0, 1.01 * curves.steps.last_time().max() or 1.0)
     return panels
 
 
-def _stack(curves: "CumulativeIncidence", ax: "Axes", index: int, *, legend: bool) -> "Axes":
-    k, groups = len(curves._causes), _groups(curves)
-    end = float(curves._steps.last_time()[index * k, 0]) or 1.0
-    mine = (take(piece, piece["group"] // k == index) for piece in curves._exits())
+def _stack(curves: IncidenceParts, ax: "Axes", index: int, *, legend: bool) -> "Axes":
+    k, groups = len(curves.causes), _groups(curves)
+    end = float(curves.steps.last_time()[index * k, 0]) or 1.0
+    mine = (take(piece, piece["group"] // k == index) for piece in curves.exits())
     drawn = thinned((piece for piece in mine if len(piece["time"])), end)
     time = np.append(0, np.unique(drawn["time"]))
     edges, floor, bands = np.append(time, end * 1.01), np.zeros(len(time) + 1), []
@@ -107,16 +106,16 @@ def _stack(curves: "CumulativeIncidence", ax: "Axes", index: int, *, legend: boo
         look: dict[str, Any] = {"facecolor": COLOURS[colour], "hatch": _HATCHES[hatch], "alpha": 0.8, "linewidth": 0}
         bands.append(ax.fill_between(edges, floor, top, step="post", **look))
         floor = top
-    ax.set(xlabel=plain(curves._time_label), ylabel="Cumulative incidence", xlim=(0, end * 1.01), ylim=(0, 1))
+    ax.set(xlabel=plain(curves.time_label), ylabel="Cumulative incidence", xlim=(0, end * 1.01), ylim=(0, 1))
     if legend:
-        add_legend(ax, bands[::-1], [plain(cause) for cause in curves._causes][::-1], "cause", loc="upper left")
+        add_legend(ax, bands[::-1], [plain(cause) for cause in curves.causes][::-1], "cause", loc="upper left")
     if groups.width:
         ax.set_title(plain(f"{', '.join(groups.columns)}: {group_names(groups[index : index + 1])[0]}"))
     return ax
 
 
-def _groups(curves: "CumulativeIncidence") -> pl.DataFrame:
-    labels = curves._steps.groups.gather_every(len(curves._causes))
+def _groups(curves: IncidenceParts) -> pl.DataFrame:
+    labels = curves.steps.groups.gather_every(len(curves.causes))
     return pl.DataFrame(labels.get_columns()[:-1])
 
 

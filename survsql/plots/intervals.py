@@ -15,7 +15,6 @@ from survsql.plots.style import add_legend, add_note, group_labels, line_style, 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from survsql.curves.actuarial import LifeTable
 
 Columns = Mapping[str, Floats]
 
@@ -26,14 +25,16 @@ _POPULATION_KINDS = {
 }
 
 
-def plot_life_table(table: "LifeTable", ax: "Axes | None", *, kind: str, limits: bool, steps: bool) -> "Axes":
+def plot_life_table(
+    table: Intervals, ax: "Axes | None", time_label: str, conf_level: float, *, kind: str, limits: bool, steps: bool
+) -> "Axes":
     """Draw an actuarial table's survival, hazard or density."""
     check_choice("kind", kind, ("survival", "hazard", "density"))
 
     def draw(ax: "Axes", rows: Columns, style: dict[str, Any]) -> Any:
         edges = _edges(rows)
         if kind != "survival":
-            bounds = rate_limits(rows[kind], rows[f"{kind}_std_err"], "log", table.conf_level)
+            bounds = rate_limits(rows[kind], rows[f"{kind}_std_err"], "log", conf_level)
             return _draw_bands(ax, edges, rows[kind], bounds if limits else None, style)
         survival, lower, upper = (np.append(1, rows[name][: len(edges) - 1]) for name in ("survival", "lower", "upper"))
         if limits and steps:
@@ -44,7 +45,7 @@ def plot_life_table(table: "LifeTable", ax: "Axes | None", *, kind: str, limits:
         return ax.plot(edges, survival, **style, **shape)[0]
 
     label = "Survival probability" if kind == "survival" else kind.capitalize()
-    ax = _draw_groups(table._intervals, ax, draw, (table._time_label, label))
+    ax = _draw_groups(table, ax, draw, (time_label, label))
     ax.set_ylim(0, 1.02 if kind == "survival" else None)
     return ax
 

@@ -1,5 +1,6 @@
 """Hazard ratios over time, and paired survival curves."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -53,13 +54,12 @@ def plot_time_effects(fit: "VaryingFit", ax: "Axes | None") -> "Axes":
     return ax
 
 
-def plot_paired(found: "Paired", ax: "Axes | None") -> "Axes":
+def plot_paired(found: "Paired", end: float, arms: Sequence[str], labels: tuple[str, str], ax: "Axes | None") -> "Axes":
     """Draw the two curves of a paired analysis."""
-    end = float(found._curves._steps.last_time().max()) or 1.0
     table, ax, lines = found.at(np.linspace(0, end, 4 * _POINTS)), styled_axes(ax), []
     for index, curve in enumerate(table.partition_by("treatment")):
         lines += ax.step(curve["time"].to_numpy(), curve["survival"].to_numpy(), where="post", **line_style(index))
-    time, treatment = found._labels
+    time, treatment = labels
     ax.set(xlabel=plain(time), ylabel="Survival probability", xlim=(0, end * 1.02), ylim=(0, 1.02))
-    add_legend(ax, lines, [plain(arm) for arm in found._arms], treatment)
+    add_legend(ax, lines, [plain(arm) for arm in arms], treatment)
     return ax

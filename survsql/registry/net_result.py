@@ -137,7 +137,10 @@ class NetSurvival(Result):
         """
         from survsql.plots.registry import plot_net_survival
 
-        return plot_net_survival(self, ax, limits=limits, observed=observed)
+        groups, standardised = self._groups.labels, self._standard is not None
+        return plot_net_survival(
+            self, groups, self._breaks, ax, standardised=standardised, limits=limits, observed=observed
+        )
 
     def _tabulated(self, years: _Years) -> Self:
         return replace(self, _times=_checked(years, self._groups.n_rows * len(self._weights)))

@@ -9,9 +9,11 @@ import numpy as np
 import polars as pl
 
 from survsql.arrays import Bools, Floats, Ints
-from survsql.data.cohort import Cohort, Study
-from survsql.data.fields import Field, Labels, is_numeric, label_fields
+from survsql.data.cohort import Cohort
+from survsql.data.fields import Field, Labels, label_fields
 from survsql.data.quoting import literal
+from survsql.data.study import Study
+from survsql.data.types import is_numeric
 from survsql.errors import DataError, count_of, quiet
 
 Match = Labels | Mapping[str, str]

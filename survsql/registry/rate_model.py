@@ -4,11 +4,11 @@ from typing import Any
 
 from duckdb import DuckDBPyConnection
 
-from survsql.data.cohort import Study
 from survsql.data.fields import Column, Field
 from survsql.data.formula import Formula
 from survsql.data.rules import Rule
 from survsql.data.sources import takes_where
+from survsql.data.study import Study
 from survsql.fitting.fit import fit
 from survsql.fitting.groups import by_group
 from survsql.models.poisson.model import Poisson, PoissonFit

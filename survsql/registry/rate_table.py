@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypeVar, cast
 
 import numpy as np
 import polars as pl
@@ -21,6 +21,16 @@ _NOT_FROM_EVENTS = ("person_years", "expected", "reason")
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+
+class RateParts(NamedTuple):
+    """What a table of rates hands to the function that draws it."""
+
+    table: pl.DataFrame
+    groups: Sequence[str]
+    clocks: Sequence[str]
+    ratio: str
+    axis_label: str
 
 
 @result
@@ -88,7 +98,9 @@ class RateTable(Result):
         """
         from survsql.plots.registry import plot_rates
 
-        return plot_rates(self, ax)
+        return plot_rates(
+            RateParts(self.table, self._groups.labels.columns, self._clocks, self._ratio, self._axis_label), ax
+        )
 
     def _title(self) -> str:
         return self._name
@@ -98,7 +110,7 @@ class RateTable(Result):
 
 
 def from_cells(function: Callable[P, R]) -> Callable[P, R]:
-    """Let a function of counts take a `RateTable`. Only its inner cells count: the margins hold the same events again."""
+    """Let a function of counts take a `RateTable`. Only inner cells count, as the margins repeat their events."""
 
     @functools.wraps(function)
     def without_margins(source: Any, *arguments: Any, **options: Any) -> R:

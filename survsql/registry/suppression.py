@@ -16,7 +16,7 @@ import polars as pl
 from survsql.arrays import Bools, Floats, Ints
 from survsql.errors import DataError
 from survsql.registry.margins import TOTAL
-from survsql.results import Result, Table, result
+from survsql.results import Result, Table, report_lines, result
 
 _Cell = tuple[int, ...]
 _TOTAL_COST = 3  # how many times worse it is to lose a cell for each column that it sums over
@@ -33,7 +33,7 @@ class Suppressed(Table):
         """From a result, and its table with the hidden values already NULL."""
         note = f"Counts from 1 to {below - 1} are hidden, with what would give them back."
         marked = table.with_columns(suppressed=hidden)
-        return cls(_table=marked, _name=whole._title(), _footer=[note], _dropped=whole.dropped)
+        return cls(_table=marked, _name=report_lines(whole)[0][0], _footer=[note], _dropped=whole.dropped)
 
     @property
     def dropped(self) -> Mapping[str, int]:

@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 
 from survsql.arrays import Floats
-from survsql.data.cohort import Study
 from survsql.data.fields import Field
-from survsql.data.model_rows import ModelRows, load_rows
+from survsql.data.loading import load_rows
+from survsql.data.model_rows import ModelRows
+from survsql.data.study import Study
 from survsql.engine.bands import frequency
 from survsql.engine.blocks import Block
 from survsql.errors import DataError, quiet

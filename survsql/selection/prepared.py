@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from survsql.arrays import Bools, Ints
-from survsql.data.cohort import Study
 from survsql.data.design import Design
 from survsql.data.formula import Formula, write_formula
 from survsql.data.model_rows import ModelRows
 from survsql.data.same_rows import SameRows
+from survsql.data.study import Study
 from survsql.errors import DataError
 from survsql.fitting.fit import finished, fit
 from survsql.fitting.likelihood import Geometry

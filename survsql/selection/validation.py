@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from survsql.curves.product_limit import _COLUMNS, ProductLimit
+from survsql.curves.curve import parts_of
+from survsql.curves.product_limit import curves_of
 from survsql.curves.sample import Sample
 from survsql.curves.survival_curve import KaplanMeier
-from survsql.data.cohort import Study
 from survsql.data.fields import Field
+from survsql.data.study import Study
 from survsql.errors import DataError
 from survsql.fitting.fit import finished
 from survsql.fitting.problem import Problem
@@ -88,22 +89,12 @@ def group_curves(
         raise DataError("Kaplan-Meier curves need exact or right-censored times. Group by to_sql('group') in turnbull.")
     groups = [Field("group", "risk_group", "label", score.group_sql(breaks)), *by]
     named = (replace(item, name=f"group_{i}") for i, item in enumerate(groups))
-    sample = Sample(score.read_by(study, *named))
-    steps, tally, sql = sample.steps(ProductLimit(), _COLUMNS, "log_variance")
-    return KaplanMeier(
-        sql=sql,
-        conf_type="log-log",
-        conf_level=conf_level,
-        band="pointwise",
-        _tally=tally,
-        _steps=steps,
-        _sample=sample,
-    )
+    return curves_of(Sample(score.read_by(study, *named)), "log-log", conf_level)
 
 
 def group_summary(curves: KaplanMeier, time: float) -> pl.DataFrame:
     """`risk_group, n, n_events, median, survival, std_err, lower, upper`."""
-    counts = curves._counts()
+    counts = parts_of(curves).steps.counts_between(np.array([np.inf]), ["n_event", "n_censor"])
     sizes = {"n": (counts["n_event"] + counts["n_censor"])[:, 0], "n_events": counts["n_event"][:, 0]}
     return curves.at([time]).select(
         pl.col("risk_group").cast(pl.Int64),

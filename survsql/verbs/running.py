@@ -128,7 +128,8 @@ def _called(plan: Sequence[tuple[Bound, dict[str, Any]]], source: Source | None)
             function = getattr(values[-1], target)
         else:
             home = adapters if hasattr(adapters, target) else survsql
-            function = functools.partial(functools.reduce(getattr, target.split("."), home), *values[-1:])
+            found: Any = functools.reduce(getattr, target.split("."), home)
+            function = functools.partial(found, *values[-1:])
         if bound.call.through:
             function = functools.partial(getattr(adapters, bound.call.through), function)
         values.append(function(**arguments))

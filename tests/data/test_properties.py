@@ -12,10 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import survsql as ss
-from survsql.data.cohort import Study
 from survsql.data.design import Design
 from survsql.data.fields import survival_fields
 from survsql.data.formula import parse_formula
+from survsql.data.study import Study
 from tests.support.data import B
 
 pytestmark = pytest.mark.filterwarnings("ignore::survsql.DataWarning")

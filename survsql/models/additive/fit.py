@@ -1,6 +1,7 @@
 """The result of `aalen`."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -111,7 +112,7 @@ class AalenFit(Result):
         """
         from survsql.plots.additive import plot_cumulative_coefficients
 
-        return plot_cumulative_coefficients(self, terms, ax)
+        return plot_cumulative_coefficients(self, list(compress(self._names, self._free)), self._steps, terms, ax)
 
     def _frames(self) -> Iterator[pl.DataFrame]:
         for name, free, j in zip(self._names, self._free, np.cumsum(self._free) - 1, strict=True):
@@ -147,3 +148,8 @@ class AalenFit(Result):
                 "collinear. The cumulative coefficients leave those times out."
             )
         return problems
+
+
+def problems_of(fit: AalenFit) -> list[str]:
+    """What a user should be warned of."""
+    return fit._problems()

@@ -6,19 +6,20 @@ from typing import Any
 import numpy as np
 from duckdb import DuckDBPyConnection
 
-from survsql.data.cohort import Study
 from survsql.data.design import Design
 from survsql.data.fields import Column, survival_fields
 from survsql.data.formula import Formula
-from survsql.data.model_rows import load_rows, new_store
+from survsql.data.loading import load_rows
+from survsql.data.model_rows import new_store
 from survsql.data.row_output import lasting_budget
 from survsql.data.sources import takes_where
+from survsql.data.study import Study
 from survsql.engine import progress
 from survsql.engine.blocks import Block, Store
 from survsql.errors import DataError, FitWarning, check_fraction, count_of, warn
 from survsql.fitting.groups import by_group
 from survsql.fitting.near_collinearity import near_collinearity
-from survsql.models.additive.fit import AalenFit
+from survsql.models.additive.fit import AalenFit, problems_of
 from survsql.models.additive.least_squares import LeastSquares, cohort_squares
 from survsql.numerics.linear import independent_columns, inverse
 
@@ -108,7 +109,7 @@ def aalen(
     covariance[np.ix_(free, free)] = inverse(squares[np.ix_(free, free)])
     for doubt in near_collinearity(design, covariance[1:, 1:], free[1:]):
         warn(doubt)
-    for problem in fit._problems():
+    for problem in problems_of(fit):
         warn(problem, FitWarning)
     return fit
 

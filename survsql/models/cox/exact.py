@@ -5,7 +5,7 @@ that just these subjects fail, given how many do, in a logistic model.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from survsql.engine.blocks import Block, Blocks, concatenate, take
 from survsql.engine.parallel import total
 from survsql.engine.regroup import Parts
 from survsql.engine.risk_sets import Exposure, RiskSets, RiskSums
+from survsql.engine.row_values import RowValues
 from survsql.errors import DataError
 from survsql.fitting.likelihood import Likelihood
 from survsql.fitting.search import Search
@@ -64,6 +65,11 @@ class ExactLikelihood(PartialLikelihood):
         if self.ordinary is not None and (near := Search(self.ordinary).run(None, asked)).converged:
             yield near.estimate
         yield np.zeros(len(asked))
+
+    def row_events(self, parameters: Floats) -> RowValues[Floats]:
+        """Those of Breslow's baseline, over risk sets that the tied events have not left early."""
+        assert self.ordinary is not None
+        return replace(self.ordinary, ties="breslow").row_events(parameters)
 
     def _evaluate(self, beta: Floats, columns: Bools | None) -> tuple[Evaluation, Floats]:
         predictor = _WithoutMarkers(beta, self.predictor(beta).shift, None, self.mean_offset)

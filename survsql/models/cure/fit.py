@@ -7,10 +7,10 @@ import numpy as np
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
 from survsql.arrays import Floats
-from survsql.data.cohort import Study
 from survsql.data.fields import Column, Labels, Rows, survival_fields
 from survsql.data.formula import Formula
 from survsql.data.sources import takes_where
+from survsql.data.study import Study
 from survsql.engine.blocks import Block
 from survsql.fitting.fit import fit
 from survsql.fitting.groups import by_group

@@ -7,7 +7,6 @@ import numpy as np
 import polars as pl
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
-from survsql.data.cohort import Study
 from survsql.data.derived import carry_columns, making_room, select_list
 from survsql.data.fields import Column, Field, Labels, label_fields, survival_fields
 from survsql.data.formula import Formula
@@ -16,6 +15,7 @@ from survsql.data.quoting import literal
 from survsql.data.risk_set_sampling import sample_risk_sets
 from survsql.data.row_output import row_relation
 from survsql.data.sources import takes_where
+from survsql.data.study import Study
 from survsql.engine.spool import to_frame
 from survsql.errors import DataError, count_of, warn
 from survsql.fitting.state import state_of
@@ -121,7 +121,10 @@ class CaseControlSample(Result):
         ['arm=placebo']
         """
         rows = self.rows if source is None else source
-        return conditional_logistic(rows, "is_case", formula, strata="set_id", conf_level=conf_level)
+        fit: ConditionalLogisticFit = conditional_logistic(
+            rows, "is_case", formula, strata="set_id", conf_level=conf_level
+        )
+        return fit
 
     def baseline(self, fit: ConditionalLogisticFit) -> Table:
         """The cohort's `cumulative_hazard` and `survival` where every covariate is zero, in each matching stratum.

@@ -6,11 +6,11 @@ from typing import Any
 
 from duckdb import DuckDBPyConnection
 
-from survsql.data.cohort import Study
 from survsql.data.fields import Column, Field, Labels, survival_fields
 from survsql.data.formula import Formula
 from survsql.data.model_rows import ModelRows
 from survsql.data.sources import takes_where
+from survsql.data.study import Study
 from survsql.errors import DataError, count_of
 from survsql.fitting.fit import fit
 from survsql.fitting.groups import by_group

@@ -7,20 +7,22 @@ import numpy as np
 import polars as pl
 from duckdb import DuckDBPyConnection
 
+from survsql.curves.curve import parts_of
 from survsql.curves.product_limit import kaplan_meier
 from survsql.curves.survival_curve import KaplanMeier
 from survsql.data.causes import Code
-from survsql.data.cohort import Cohort, Study
+from survsql.data.cohort import Cohort
 from survsql.data.fields import Column, Field, Labels, label_fields, survival_fields
 from survsql.data.rules import Tally
 from survsql.data.sources import takes_where
+from survsql.data.study import Study
 from survsql.data.variables import Level, level_name, level_sql
 from survsql.errors import DataError, check_fraction, count_of, warn
 from survsql.fitting.groups import by_group
 from survsql.fitting.state import state_of
 from survsql.models.cox.estimator import cox
 from survsql.models.cox.fit import CoxFit
-from survsql.results import Result, result, text_table
+from survsql.results import Result, result, tally_of, text_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -85,11 +87,12 @@ def paired(
         pl.col("longer_1").alias(f"prefer_{arms[1]}"),
         "no_preference",
     )
-    assert curves._tally is not None
+    tally = tally_of(curves)
+    assert tally is not None
     return Paired(
         sql=session.sql,
         preferences=shown,
-        _tally=Tally(curves._tally.n, curves._tally.n_events, dropped),
+        _tally=Tally(tally.n, tally.n_events, dropped),
         _fit=_fit(counts, names, conf_level),
         _curves=curves,
         _arms=arms,
@@ -151,7 +154,8 @@ class Paired(Result):
         """
         from survsql.plots.time_effects import plot_paired
 
-        return plot_paired(self, ax)
+        end = float(parts_of(self._curves).steps.last_time().max()) or 1.0
+        return plot_paired(self, end, self._arms, self._labels, ax)
 
     def _title(self) -> str:
         kind = "Crossover" if "first" in self.preferences.columns else "Paired"
@@ -222,4 +226,5 @@ def _fit(counts: pl.DataFrame, names: list[str], conf_level: float) -> CoxFit:
         if n
     ]
     cells = pl.DataFrame(rows, schema=["kind", "pairs", "t", "e", *names], orient="row")
-    return cox(cells, "t", "e", names, strata="kind", weights="pairs", ties="breslow", conf_level=conf_level)
+    fit: CoxFit = cox(cells, "t", "e", names, strata="kind", weights="pairs", ties="breslow", conf_level=conf_level)
+    return fit

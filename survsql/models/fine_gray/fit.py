@@ -9,10 +9,10 @@ from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
 from survsql.arrays import Floats
 from survsql.data.causes import Code
-from survsql.data.cohort import Study
 from survsql.data.fields import Column, Labels, Rows, Times, survival_fields
 from survsql.data.formula import Formula
 from survsql.data.sources import takes_where
+from survsql.data.study import Study
 from survsql.engine.blocks import Block
 from survsql.fitting.fit import fit
 from survsql.fitting.groups import by_group

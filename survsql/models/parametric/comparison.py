@@ -7,10 +7,10 @@ from typing import Any, cast
 import polars as pl
 from duckdb import DuckDBPyConnection
 
-from survsql.data.cohort import Study
 from survsql.data.fields import Column, survival_fields
 from survsql.data.formula import Formula
 from survsql.data.sources import takes_where
+from survsql.data.study import Study
 from survsql.errors import DataError, FitWarning, check_fraction, warn
 from survsql.fitting.fit import fit_rows, reading
 from survsql.fitting.groups import by_group

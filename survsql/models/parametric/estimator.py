@@ -5,10 +5,10 @@ from typing import Any
 
 from duckdb import DuckDBPyConnection
 
-from survsql.data.cohort import Study
 from survsql.data.fields import Column, Labels, survival_fields
 from survsql.data.formula import Formula
 from survsql.data.sources import takes_where
+from survsql.data.study import Study
 from survsql.fitting.fit import fit
 from survsql.fitting.groups import by_group
 from survsql.models.parametric.families import family_named

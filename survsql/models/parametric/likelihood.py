@@ -82,7 +82,7 @@ class FullLikelihood(Likelihood):
         )
 
     def is_flat(self, found: Maximum, scale: Floats) -> bool:
-        """A curved ridge keeps a trace of information, so shapes, which no collinearity can inflate, are judged sooner."""
+        """A curved ridge keeps a trace of information, so shapes, which collinearity cannot affect, fail sooner."""
         variance, unit = np.diag(found.covariance) * scale**2, self.rows.weight_unit
         of_shapes = variance[self.layout.size - self.layout.n_shapes :] * min(self.event_weight, 1e3 * unit)
         weight = unit * max(self.rows.tally.n, self.rows.n_rows)

@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 
-from survsql.data.cohort import Study
-from survsql.data.fields import Field, is_text
+from survsql.data.fields import Field
 from survsql.data.quoting import is_nan, literal
 from survsql.data.rules import Rule
+from survsql.data.study import Study
+from survsql.data.types import is_text
 from survsql.errors import DataError
 
 _EVENT_AT_ZERO = (

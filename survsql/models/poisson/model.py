@@ -27,7 +27,7 @@ from survsql.results import format_value, result
 
 @dataclass(frozen=True)
 class Poisson(Model):
-    """A log-linear rate that is constant over time. Its details are the deviance. With `excess` it is the excess rate."""
+    """A log-linear rate, constant over time; with `excess`, the excess rate. Its details are the deviance."""
 
     kind = "poisson"
     name = "Poisson"

@@ -7,7 +7,8 @@ from itertools import compress
 import numpy as np
 
 from survsql.arrays import Floats
-from survsql.data.model_rows import ModelRows, load_rows
+from survsql.data.loading import load_rows
+from survsql.data.model_rows import ModelRows
 from survsql.engine.blocks import Block
 from survsql.errors import DataError
 from survsql.fitting.state import FitState
@@ -39,7 +40,8 @@ def nested_hypothesis(fit: FitState, smaller: FitState) -> Hypothesis:
         raise DataError("This needs the rows that the models were fitted to, and a saved model has none.")
     if ours.outcomes != theirs.outcomes:
         raise DataError(
-            f"The two models were fitted to different rows (n = {fit.tally.n:,.12g} and {smaller.tally.n:,.12g}), or with "
+            f"The two models were fitted to different rows (n = {fit.tally.n:,.12g} and {smaller.tally.n:,.12g}), "
+            "or with "
             "different times, strata, weights, offsets or clusters. If missing covariates dropped rows from one, "
             "name the terms to test instead: tests(terms) refits on the same rows."
         )

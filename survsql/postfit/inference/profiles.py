@@ -8,9 +8,9 @@ import numpy as np
 import polars as pl
 
 from survsql.arrays import Floats
-from survsql.data.cohort import Study
 from survsql.data.design import Design
 from survsql.data.fields import label_fields
+from survsql.data.study import Study
 from survsql.data.variables import Variable, level_name
 from survsql.errors import DataError
 

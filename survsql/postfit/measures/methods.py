@@ -10,7 +10,8 @@ from duckdb import DuckDBPyConnection
 
 from survsql.arrays import Floats, Ints
 from survsql.data.fields import Field, Rows, Times, survival_fields
-from survsql.data.model_rows import ModelRows, load_rows
+from survsql.data.loading import load_rows
+from survsql.data.model_rows import ModelRows
 from survsql.engine.bands import frequency
 from survsql.engine.blocks import Block
 from survsql.errors import DataError

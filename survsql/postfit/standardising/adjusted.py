@@ -4,7 +4,7 @@ The variance of a mean curve is by the delta method, with the rows' covariates h
 moves its S by -S H times as much, so it is the variance of the sum of log H with those weights.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -24,7 +24,7 @@ from survsql.engine.parallel import total
 from survsql.errors import DataError, check_choice, count_of, quiet, warn
 from survsql.fitting.predictor import Predictor, Request, even_grid
 from survsql.fitting.state import FitState
-from survsql.numerics.order import weighted_quantiles
+from survsql.numerics.order_statistics import midpoint_quantiles
 from survsql.postfit.prediction.curves import predictor_of, survival_estimates
 from survsql.postfit.prediction.methods import linear_of
 from survsql.postfit.prediction.new_rows import open_new_rows, prediction_times
@@ -203,8 +203,12 @@ def _score_curves(
         raise DataError("Risk-score curves need one linear predictor, and this model has covariates in two.")
     linear = linear_of(state, "linear", "zero")
     row: dict[str, Array] = {"x": state.means[None]} | ({} if codes is None else {"stratum": codes})
-    for score in weighted_quantiles(rows.blocks, linear, probs):
+    for score in midpoint_quantiles(rows.blocks.sum, partial(_weighted, linear), probs):
         with np.errstate(all="ignore"):
             hazard = predictor.cumulative_hazard(row | {"offset": score - linear(row)}, times)[0]
         undefined = dict.fromkeys(("std_err", "lower", "upper"), np.full(len(hazard), np.nan))
         yield {"score": float(score), "survival": np.exp(-hazard), **undefined}
+
+
+def _weighted(value: Callable[[Block], Floats], block: Block) -> tuple[Floats, Floats]:
+    return value(block), block["weight"]

@@ -11,7 +11,8 @@ import polars as pl
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Field
 from survsql.data.groups import label_names
-from survsql.data.model_rows import ModelRows, load_rows
+from survsql.data.loading import load_rows
+from survsql.data.model_rows import ModelRows
 from survsql.data.quoting import identifier, literal
 from survsql.data.sources import Source
 from survsql.engine.session import Session

@@ -1,0 +1,53 @@
+"""Where an analysis finds its rows, and what it reads from them. Every estimator starts here."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+from duckdb import DuckDBPyConnection
+
+from survsql.data.cohort import Cohort
+from survsql.data.doubts import Doubts
+from survsql.data.fields import Field
+from survsql.data.rules import Rule
+from survsql.data.sources import Source, as_source
+from survsql.data.spark_cohort import SparkCohort
+from survsql.engine.session import Session
+from survsql.errors import DataError
+
+
+@dataclass(frozen=True)
+class Study:
+    """Where the rows are and what to read from them: all that is needed to open the cohort, now or later."""
+
+    source: Source
+    fields: tuple[Field, ...]
+    rules: tuple[Rule, ...] = ()
+    time_decimals: int | None = 9
+    doubts: Doubts = field(default_factory=Doubts, compare=False, repr=False, kw_only=True)
+
+    @classmethod
+    def of(
+        cls,
+        source: Any,
+        fields: Sequence[Field],
+        *,
+        connection: DuckDBPyConnection | None = None,
+        rules: Sequence[Rule] = (),
+        time_decimals: int | None = 9,
+    ) -> Self:
+        """A study from an estimator's arguments. `rules` are added to the standard ones."""
+        if time_decimals is not None and time_decimals not in range(31):
+            raise DataError(f"time_decimals must be a whole number from 0 to 30, or None; got {time_decimals!r}.")
+        return cls(as_source(source, connection), tuple(fields), tuple(rules), time_decimals)
+
+    def adding(self, *fields: Field) -> Self:
+        """The same study with more fields."""
+        return replace(self, fields=self.fields + fields)
+
+    @contextmanager
+    def open(self) -> Iterator[Cohort]:
+        """The cohort, valid inside the `with` block."""
+        with Session(self.source.connection) as session:
+            yield (SparkCohort if self.source.on_spark else Cohort)(session, self)
