@@ -12,22 +12,22 @@ if TYPE_CHECKING:
     from survsql import planning as planning
     from survsql import registry as registry
     from survsql import selection as selection
-    from survsql.curves.actuarial import life_table as life_table
-    from survsql.curves.actuarial import life_table_from_counts as life_table_from_counts
-    from survsql.curves.count_tests import logrank_from_counts as logrank_from_counts
-    from survsql.curves.count_tests import two_by_two as two_by_two
-    from survsql.curves.cumulative_hazard import nelson_aalen as nelson_aalen
-    from survsql.curves.follow_up import follow_up_summary as follow_up_summary
-    from survsql.curves.gray import gray_test as gray_test
-    from survsql.curves.hazard_rates import hazard as hazard
-    from survsql.curves.incidence import cumulative_incidence as cumulative_incidence
-    from survsql.curves.population import population_life_table as population_life_table
-    from survsql.curves.product_limit import kaplan_meier as kaplan_meier
-    from survsql.curves.rank_tests import logrank as logrank
-    from survsql.curves.turnbull import turnbull as turnbull
-    from survsql.data.reading import read as read
-    from survsql.data.reshape import split_follow_up as split_follow_up
-    from survsql.data.reshape import start_stop as start_stop
+    from survsql.curves.comparing.count_tests import logrank_from_counts as logrank_from_counts
+    from survsql.curves.comparing.count_tests import two_by_two as two_by_two
+    from survsql.curves.comparing.rank_tests import logrank as logrank
+    from survsql.curves.competing.gray import gray_test as gray_test
+    from survsql.curves.competing.incidence import cumulative_incidence as cumulative_incidence
+    from survsql.curves.interval.turnbull import turnbull as turnbull
+    from survsql.curves.life_tables.actuarial import life_table as life_table
+    from survsql.curves.life_tables.actuarial import life_table_from_counts as life_table_from_counts
+    from survsql.curves.life_tables.hazard_rates import hazard as hazard
+    from survsql.curves.life_tables.population import population_life_table as population_life_table
+    from survsql.curves.survival.cumulative_hazard import nelson_aalen as nelson_aalen
+    from survsql.curves.survival.follow_up import follow_up_summary as follow_up_summary
+    from survsql.curves.survival.product_limit import kaplan_meier as kaplan_meier
+    from survsql.data.reading.read import read as read
+    from survsql.data.reshaping.start_stop import split_follow_up as split_follow_up
+    from survsql.data.reshaping.start_stop import start_stop as start_stop
     from survsql.errors import DataError as DataError
     from survsql.errors import DataWarning as DataWarning
     from survsql.errors import FitWarning as FitWarning
@@ -48,22 +48,22 @@ if TYPE_CHECKING:
     from survsql.plugin.connection import install as install
 
 _HOMES = {
-    "life_table": "curves.actuarial",
-    "life_table_from_counts": "curves.actuarial",
-    "logrank_from_counts": "curves.count_tests",
-    "two_by_two": "curves.count_tests",
-    "nelson_aalen": "curves.cumulative_hazard",
-    "follow_up_summary": "curves.follow_up",
-    "gray_test": "curves.gray",
-    "hazard": "curves.hazard_rates",
-    "cumulative_incidence": "curves.incidence",
-    "population_life_table": "curves.population",
-    "kaplan_meier": "curves.product_limit",
-    "logrank": "curves.rank_tests",
-    "turnbull": "curves.turnbull",
-    "read": "data.reading",
-    "split_follow_up": "data.reshape",
-    "start_stop": "data.reshape",
+    "life_table": "curves.life_tables.actuarial",
+    "life_table_from_counts": "curves.life_tables.actuarial",
+    "logrank_from_counts": "curves.comparing.count_tests",
+    "two_by_two": "curves.comparing.count_tests",
+    "nelson_aalen": "curves.survival.cumulative_hazard",
+    "follow_up_summary": "curves.survival.follow_up",
+    "gray_test": "curves.competing.gray",
+    "hazard": "curves.life_tables.hazard_rates",
+    "cumulative_incidence": "curves.competing.incidence",
+    "population_life_table": "curves.life_tables.population",
+    "kaplan_meier": "curves.survival.product_limit",
+    "logrank": "curves.comparing.rank_tests",
+    "turnbull": "curves.interval.turnbull",
+    "read": "data.reading.read",
+    "split_follow_up": "data.reshaping.start_stop",
+    "start_stop": "data.reshaping.start_stop",
     "DataError": "errors",
     "DataWarning": "errors",
     "FitWarning": "errors",

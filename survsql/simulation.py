@@ -16,8 +16,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
+from survsql import progress
 from survsql.arrays import Bools, Floats
-from survsql.engine import progress
 from survsql.errors import DataError, check_choice
 from survsql.files import replacing
 

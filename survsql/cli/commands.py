@@ -7,10 +7,10 @@ from typing import Any
 
 from survsql.cli.output import output_format, write_answers, write_frames
 from survsql.cli.progress_bar import progress_bar
-from survsql.data.quoting import identifier
-from survsql.data.reading import read
-from survsql.data.sources import Source, as_source
+from survsql.data.reading.read import read
+from survsql.data.reading.sources import Source, as_source
 from survsql.engine.database import open_database
+from survsql.engine.quoting import identifier
 from survsql.engine.session import Session
 from survsql.errors import DataError, check_choice
 from survsql.verbs import all_verbs
@@ -51,7 +51,7 @@ def run_command(arguments: Namespace) -> None:
         source = as_source(_read(arguments.files, arguments), connection) if verb.has_source else None
         answers = list(run_verb(verb, source, given))
     if verb.plot and arguments.plot:
-        from survsql.plots.style import save_figure
+        from survsql.plots.parts.style import save_figure
 
         if len(answers) > 1:
             raise DataError("--plot draws one model. Leave out --group-by.")

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from duckdb import DuckDBPyConnection
 
-from survsql.engine import progress
+from survsql import progress
 
 _DELAY = 1.0  # seconds of work before a bar appears
 

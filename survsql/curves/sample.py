@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from survsql.arrays import Floats
-from survsql.curves.jackknife import Jackknife
 from survsql.curves.steps import Piece, Steps
+from survsql.curves.survival.jackknife import Jackknife
 from survsql.data.cohort import Cohort
-from survsql.data.quoting import literal
 from survsql.data.rules import Tally
 from survsql.data.study import Study
+from survsql.engine.quoting import literal
 from survsql.errors import DataError, quiet
 
 

@@ -8,13 +8,13 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
+from survsql import progress
 from survsql.arrays import Array, Bools, Floats, Ints
-from survsql.curves.intervals import check_size
+from survsql.curves.life_tables.intervals import check_size
 from survsql.curves.risk_table import risk_table
 from survsql.data.breaks import as_numbers, rounded
 from survsql.data.cohort import Cohort
 from survsql.data.groups import label_names, spread_labels
-from survsql.engine import progress
 from survsql.engine.spool import Spool
 from survsql.errors import DataError
 from survsql.numerics.sums import run_starts

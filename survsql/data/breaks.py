@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from survsql import limits
 from survsql.arrays import Floats
-from survsql.data.quoting import literal
+from survsql.engine.quoting import literal
 from survsql.engine.session import Session
 from survsql.errors import DataError
 

@@ -8,8 +8,8 @@ import polars as pl
 
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Field
-from survsql.data.quoting import literal
 from survsql.data.types import is_numeric, is_text
+from survsql.engine.quoting import literal
 from survsql.errors import DataError
 
 Code = int | float | bool | str

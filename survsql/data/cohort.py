@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any
 from duckdb import DuckDBPyRelation
 from duckdb.sqltypes import DOUBLE, DuckDBPyType
 
-from survsql.data.cells import grouped_cells, packed_cells
-from survsql.data.collation import one_spelling
+from survsql import progress
+from survsql.data.collapsing import grouped_cells, packed_cells
 from survsql.data.doubts import MOST_LABELS, is_fraction
 from survsql.data.fields import Field
-from survsql.data.quoting import identifier, joined, with_steps
+from survsql.data.reading.collation import one_spelling
 from survsql.data.rules import Finding, Rule, Tally, first_match, is_whole, judge, rules_for, typed
 from survsql.data.types import is_text
-from survsql.engine import progress, tuning
+from survsql.engine import tuning
+from survsql.engine.quoting import identifier, joined, with_steps
 from survsql.engine.session import Session
 from survsql.engine.spark.tasks import not_covered
 from survsql.errors import DataError

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from survsql.data.column_meanings import enum_type
-from survsql.data.quoting import literal
+from survsql.data.reading.column_meanings import enum_type
+from survsql.engine.quoting import literal
 
 Level = str | int | float | bool
 

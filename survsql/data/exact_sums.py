@@ -3,7 +3,7 @@
 import math
 
 from survsql.data.cohort import Cohort
-from survsql.data.quoting import literal
+from survsql.engine.quoting import literal
 
 _BITS = 120  # of the 127 in a HUGEINT; the rest are a margin for the bound
 

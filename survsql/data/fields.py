@@ -10,11 +10,11 @@ from typing import Any, Literal, Self
 import duckdb
 from duckdb.sqltypes import TIMESTAMP, DuckDBPyType
 
-from survsql.data.column_meanings import ZONED, in_level_order, in_own_zones
 from survsql.data.formats.calendars import date_advice
-from survsql.data.quoting import identifier, is_nan
-from survsql.data.stray_words import refuse_stray_words
+from survsql.data.reading.column_meanings import ZONED, in_level_order, in_own_zones
+from survsql.data.reading.stray_words import refuse_stray_words
 from survsql.data.types import is_numeric
+from survsql.engine.quoting import identifier, is_nan
 from survsql.engine.session import Session
 from survsql.errors import DataError
 

@@ -11,10 +11,10 @@ from survsql import limits
 from survsql.arrays import Ints
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Labels, label_fields
-from survsql.data.quoting import identifier
+from survsql.data.reading.sources import Source, ordered_levels
 from survsql.data.rules import Tally
-from survsql.data.sources import Source, ordered_levels
 from survsql.data.study import Study
+from survsql.engine.quoting import identifier
 from survsql.engine.spool import Spool, to_frame
 from survsql.errors import DataError, quiet, warn
 

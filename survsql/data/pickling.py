@@ -6,9 +6,9 @@ from typing import Any
 
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
-from survsql.data.copies import Copy, copy_of
-from survsql.data.derived import LastingSession
-from survsql.data.sources import as_source
+from survsql.data.reading.copies import Copy, copy_of
+from survsql.data.reading.sources import as_source
+from survsql.data.reshaping.derived import LastingSession
 from survsql.data.study import Study
 from survsql.engine.database import own_cursor
 from survsql.engine.session import Session

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from duckdb.sqltypes import DuckDBPyType
 
 from survsql.data.fields import Field
-from survsql.data.quoting import is_nan, literal
 from survsql.data.types import is_numeric, is_text
+from survsql.engine.quoting import is_nan, literal
 from survsql.errors import DataError, count_of, warn
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from survsql.data.cohort import Cohort
-from survsql.data.quoting import identifier
+from survsql.engine.quoting import identifier
 from survsql.engine.session import Session
 from survsql.engine.spark.queries import PartitionQuery, summed
 from survsql.engine.spark.tasks import Batches, Frame, mapped, not_covered, session_time_zone

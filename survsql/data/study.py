@@ -10,8 +10,8 @@ from duckdb import DuckDBPyConnection
 from survsql.data.cohort import Cohort
 from survsql.data.doubts import Doubts
 from survsql.data.fields import Field
+from survsql.data.reading.sources import Source, as_source
 from survsql.data.rules import Rule
-from survsql.data.sources import Source, as_source
 from survsql.data.spark_cohort import SparkCohort
 from survsql.engine.session import Session
 from survsql.errors import DataError

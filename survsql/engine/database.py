@@ -10,9 +10,9 @@ from pathlib import Path
 import duckdb
 from duckdb import DuckDBPyConnection
 
-from survsql.data.quoting import literal
 from survsql.engine.budget import DUCKDB_SHARE, setting_bytes
 from survsql.engine.macros import mark_loaded, share_macros
+from survsql.engine.quoting import literal
 from survsql.errors import DataError
 
 

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from survsql.engine import progress
+from survsql import progress
 
 T = TypeVar("T")
 R = TypeVar("R")

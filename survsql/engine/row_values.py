@@ -10,7 +10,7 @@ from survsql.engine.blocks import Block, Blocks
 from survsql.engine.budget import Budget
 from survsql.engine.parallel import total
 from survsql.engine.regroup import sum_by_key
-from survsql.engine.risk_sets import RiskSets, RiskSums, Terms
+from survsql.engine.risk_sets.sums import RiskSets, RiskSums, Terms
 from survsql.engine.spark.blocks import SparkBlocks
 
 T = TypeVar("T")

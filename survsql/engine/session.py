@@ -12,11 +12,12 @@ import polars as pl
 import pyarrow as pa
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
-from survsql.data.quoting import literal
-from survsql.engine import macros, progress, settings
+from survsql import progress
+from survsql.engine import macros, settings
 from survsql.engine.budget import Budget
 from survsql.engine.database import own_cursor, setting
 from survsql.engine.parallel import single_threaded_blas
+from survsql.engine.quoting import literal
 from survsql.engine.spool import coalesced, to_frame
 from survsql.errors import DataError
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 import duckdb
 from duckdb import DuckDBPyConnection
 
-from survsql.data.quoting import literal
+from survsql.engine.quoting import literal
 from survsql.errors import DataError
 
 # Each setting's default, and any other spelling in which DuckDB reports it.

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
+from survsql import progress
 from survsql.arrays import Floats
-from survsql.data.design import Design
-from survsql.data.formula import Formula
-from survsql.data.model_rows import ModelRows
+from survsql.data.formula.design import Design
+from survsql.data.formula.terms import Formula
+from survsql.data.rows.model_rows import ModelRows
 from survsql.data.study import Study
-from survsql.engine import progress
 from survsql.errors import DataError, FitWarning, check_fraction, warn
 from survsql.fitting.model import Model
 from survsql.fitting.near_collinearity import near_collinearity

@@ -7,8 +7,8 @@ import polars as pl
 
 from survsql.data.fields import Labels
 from survsql.data.groups import each_group, in_group, with_labels
+from survsql.data.reading.sources import as_source
 from survsql.data.rules import Tally
-from survsql.data.sources import as_source
 from survsql.options import shared_option
 from survsql.results import Result, Table, report_lines, result
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from survsql.arrays import Bools, Floats
-from survsql.data.design import Design
+from survsql.data.formula.design import Design
 from survsql.numerics.linear import inverse
 
 EXTREME = 1e4  # a variance inflation: standard errors are then a hundred times what they would be

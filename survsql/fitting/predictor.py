@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from survsql.arrays import Floats
-from survsql.data.strata import Strata
+from survsql.data.rows.strata import Strata
 from survsql.engine.blocks import Block
 
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from survsql.arrays import Bools, Floats
-from survsql.data.model_rows import ModelRows
+from survsql.data.rows.model_rows import ModelRows
 from survsql.fitting.layout import Layout
 from survsql.fitting.likelihood import Likelihood, Reparametrised
 from survsql.fitting.sandwich import score_squares

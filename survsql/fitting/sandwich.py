@@ -3,8 +3,8 @@
 import numpy as np
 
 from survsql.arrays import Floats, Ints
-from survsql.engine.bands import frequency
 from survsql.engine.blocks import Block
+from survsql.engine.risk_sets.chunks import frequency
 from survsql.engine.row_values import RowValues
 from survsql.numerics.sums import cross_product
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from survsql.data.design import Design
-from survsql.data.formula import parse_formula
-from survsql.data.variables import Factor, Polynomial, Scaled, Spline, Variable, read_variable
+from survsql.data.formula.design import Design
+from survsql.data.formula.terms import parse_formula
+from survsql.data.formula.variables import Factor, Polynomial, Scaled, Spline, Variable, read_variable
 from survsql.fitting.records import Record
 
 

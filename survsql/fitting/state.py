@@ -10,9 +10,9 @@ import numpy as np
 
 from survsql.arrays import Bools, Floats
 from survsql.data.cohort import Cohort
-from survsql.data.design import Design
-from survsql.data.loading import load_rows
-from survsql.data.model_rows import Fingerprint, ModelRows
+from survsql.data.formula.design import Design
+from survsql.data.rows.loading import load_rows
+from survsql.data.rows.model_rows import Fingerprint, ModelRows
 from survsql.data.rules import Tally
 from survsql.data.study import Study
 from survsql.errors import DataError, quiet

@@ -15,8 +15,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from survsql import progress
 from survsql.arrays import Floats, Ints
-from survsql.engine import progress
 from survsql.numerics.sums import sum_by_index
 
 TOLERANCE = 1e-9  # of a slope, relative to the weight at risk in its cell

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from survsql import progress
 from survsql.arrays import Bools, Floats
-from survsql.engine import progress
 from survsql.numerics.linear import inverse
 
 MAX_ITERATIONS = 100

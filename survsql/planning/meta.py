@@ -9,7 +9,7 @@ from duckdb import DuckDBPyConnection
 
 from survsql.arrays import Floats
 from survsql.data.fields import Column
-from survsql.data.sources import takes_where
+from survsql.data.reading.sources import takes_where
 from survsql.errors import DataError, check_choice, check_fraction, count_of
 from survsql.fitting.groups import by_group
 from survsql.numerics.inference import chi_square_p_value, critical_value, normal_p_value

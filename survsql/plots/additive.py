@@ -9,8 +9,8 @@ import numpy as np
 
 from survsql.models.additive.fit import AalenFit
 from survsql.models.additive.least_squares import Steps
-from survsql.plots.panels import add_note, chosen_terms, panels
-from survsql.plots.style import COLOURS, plain
+from survsql.plots.parts.panels import add_note, chosen_terms, panels
+from survsql.plots.parts.style import COLOURS, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from survsql.errors import count_of
-from survsql.plots.style import add_legend, group_labels, line_style, plain, styled_axes
+from survsql.plots.parts.style import add_legend, group_labels, line_style, plain, styled_axes
 from survsql.postfit.standardising.adjusted_table import Drawn
 
 if TYPE_CHECKING:

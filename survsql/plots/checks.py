@@ -9,8 +9,8 @@ import numpy as np
 
 from survsql.errors import DataError
 from survsql.models.cox.checks.score_process import ScoreProcess
-from survsql.plots.panels import add_note, chosen_terms, panels
-from survsql.plots.style import COLOURS, MOST_CURVES, add_legend, line_style, plain, styled_axes
+from survsql.plots.parts.panels import add_note, chosen_terms, panels
+from survsql.plots.parts.style import COLOURS, MOST_CURVES, add_legend, line_style, plain, styled_axes
 from survsql.postfit.diagnostics.risk_groups import EventPaths
 
 if TYPE_CHECKING:

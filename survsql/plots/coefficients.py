@@ -5,9 +5,9 @@ from collections import defaultdict
 from collections.abc import Collection
 from typing import TYPE_CHECKING
 
-from survsql.data.design import Design
-from survsql.data.expressions import parse_expression
-from survsql.data.variables import Factor, Spline, Variable
+from survsql.data.formula.design import Design
+from survsql.data.formula.expressions import parse_expression
+from survsql.data.formula.variables import Factor, Spline, Variable
 from survsql.fitting.state import FitState
 from survsql.plots.forest import forest_plot
 from survsql.postfit.inference.methods import places_of

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from survsql.arrays import Floats
-from survsql.curves.curve import CurveParts
 from survsql.curves.steps import Piece
+from survsql.curves.survival.curve import CurveParts
 from survsql.engine.blocks import concatenate, take
 from survsql.errors import DataError, check_choice
 from survsql.numerics.sums import run_starts
-from survsql.plots.numbers_at_risk import NumbersAtRisk
-from survsql.plots.style import add_legend, add_note, group_labels, line_style, plain, styled_axes
+from survsql.plots.parts.numbers_at_risk import NumbersAtRisk
+from survsql.plots.parts.style import add_legend, add_note, group_labels, line_style, plain, styled_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

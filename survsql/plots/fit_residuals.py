@@ -12,12 +12,12 @@ from duckdb import DuckDBPyRelation
 
 from survsql.arrays import Floats
 from survsql.data.fields import Field, Names
-from survsql.data.model_rows import ModelRows
-from survsql.data.quoting import literal
+from survsql.data.rows.model_rows import ModelRows
 from survsql.data.types import is_numeric
+from survsql.engine.quoting import literal
 from survsql.errors import DataError
 from survsql.fitting.state import FitState
-from survsql.plots.panels import chosen_terms, panels
+from survsql.plots.parts.panels import chosen_terms, panels
 from survsql.plots.residuals import Cloud, plot_influence, plot_trend
 from survsql.postfit.diagnostics.residuals import FROM_HAZARD, PER_EVENT, SCALAR, Residuals, check_residuals
 from survsql.postfit.diagnostics.time_scales import time_scale

@@ -7,8 +7,8 @@ import numpy as np
 
 from survsql.arrays import Floats
 from survsql.errors import DataError
-from survsql.plots.room import LEFT, RIGHT, Room
-from survsql.plots.style import COLOURS, plain, styled_axes
+from survsql.plots.parts.room import LEFT, RIGHT, Room
+from survsql.plots.parts.style import COLOURS, plain, styled_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,15 +8,15 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from survsql.curves.incidence import IncidenceParts
-from survsql.curves.rank_labels import find_group, group_names
+from survsql.curves.comparing.rank_labels import find_group, group_names
+from survsql.curves.competing.incidence import IncidenceParts
 from survsql.curves.steps import Piece, Steps
 from survsql.engine.blocks import take
 from survsql.engine.spool import Spool
 from survsql.errors import DataError
 from survsql.plots.curves import shade_steps, thinned
-from survsql.plots.numbers_at_risk import NumbersAtRisk
-from survsql.plots.style import COLOURS, MOST_CURVES, add_legend, group_labels, line_style, plain, styled_axes
+from survsql.plots.parts.numbers_at_risk import NumbersAtRisk
+from survsql.plots.parts.style import COLOURS, MOST_CURVES, add_legend, group_labels, line_style, plain, styled_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

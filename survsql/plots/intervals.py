@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from survsql.arrays import Floats
-from survsql.curves.intervals import Intervals
+from survsql.curves.life_tables.intervals import Intervals
 from survsql.errors import check_choice
 from survsql.numerics.inference import rate_limits
 from survsql.plots.curves import shade_steps
-from survsql.plots.style import add_legend, add_note, group_labels, line_style, plain, styled_axes
+from survsql.plots.parts.style import add_legend, add_note, group_labels, line_style, plain, styled_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

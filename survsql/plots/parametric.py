@@ -7,7 +7,7 @@ import numpy as np
 from survsql.data.fields import Labels
 from survsql.fitting.state import FitState
 from survsql.models.parametric.overlays import Overlay, observed_rates, observed_survival
-from survsql.plots.style import add_legend, group_labels, line_style, plain, styled_axes
+from survsql.plots.parts.style import add_legend, group_labels, line_style, plain, styled_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,7 +7,7 @@ import polars as pl
 
 from survsql.arrays import Floats
 from survsql.errors import DataError
-from survsql.plots.style import add_legend, group_labels, line_style, plain, styled_axes
+from survsql.plots.parts.style import add_legend, group_labels, line_style, plain, styled_axes
 from survsql.registry.rate_table import RateParts
 
 if TYPE_CHECKING:

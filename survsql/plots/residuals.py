@@ -10,11 +10,11 @@ import numpy as np
 from duckdb import DuckDBPyRelation
 
 from survsql.arrays import Floats
-from survsql.data.quoting import identifier
+from survsql.engine.quoting import identifier
 from survsql.errors import DataError
 from survsql.numerics.smoothing import lowess
-from survsql.plots.panels import add_note
-from survsql.plots.style import COLOURS, plain
+from survsql.plots.parts.panels import add_note
+from survsql.plots.parts.style import COLOURS, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,8 +8,8 @@ import polars as pl
 from duckdb import DuckDBPyConnection
 
 from survsql.arrays import Floats
-from survsql.curves.points import sample_points
-from survsql.data.sources import takes_where
+from survsql.curves.survival.points import sample_points
+from survsql.data.reading.sources import takes_where
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,7 +58,7 @@ def plot_points(
     curve: Callable[[Floats], Floats] | None,
 ) -> "Axes":
     """Draw the points, and a fitted curve over their range."""
-    from survsql.plots.style import COLOURS, add_note, plain, styled_axes
+    from survsql.plots.parts.style import COLOURS, add_note, plain, styled_axes
 
     ax = styled_axes(ax)
     x, time, event = (column.to_numpy() for column in points)

@@ -8,7 +8,7 @@ import polars as pl
 
 from survsql.arrays import Floats
 from survsql.errors import DataError
-from survsql.plots.style import COLOURS, add_note, plain, styled_axes
+from survsql.plots.parts.style import COLOURS, add_note, plain, styled_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

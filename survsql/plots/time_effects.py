@@ -8,7 +8,7 @@ import numpy as np
 from survsql.errors import DataError
 from survsql.fitting.state import state_of
 from survsql.plots.coefficients import curve_columns
-from survsql.plots.style import add_legend, add_note, group_labels, line_style, plain, styled_axes
+from survsql.plots.parts.style import add_legend, add_note, group_labels, line_style, plain, styled_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

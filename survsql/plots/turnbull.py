@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from survsql.curves.innermost import Curve
-from survsql.plots.style import add_legend, group_labels, line_style, styled_axes
+from survsql.curves.interval.innermost import Curve
+from survsql.plots.parts.style import add_legend, group_labels, line_style, styled_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,9 +10,9 @@ from typing import Any
 
 import pyarrow as pa
 
-from survsql.data.quoting import literal
 from survsql.engine import tuning
 from survsql.engine.budget import Budget
+from survsql.engine.quoting import literal
 from survsql.engine.spool import Spool
 from survsql.errors import DataError
 from survsql.plugin.direct import is_direct

@@ -10,9 +10,9 @@ from typing import Any
 import duckdb
 from duckdb import DuckDBPyConnection
 
-from survsql.data.quoting import identifier, literal
 from survsql.engine import macros
 from survsql.engine.database import open_database
+from survsql.engine.quoting import identifier, literal
 from survsql.plugin import calls
 from survsql.plugin.installation import Installation
 from survsql.plugin.macro_text import Link, fetch_function, helper_statements, macro_statement, result_types

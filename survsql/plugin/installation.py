@@ -9,9 +9,9 @@ from typing import Any
 
 from duckdb import DuckDBPyConnection
 
-from survsql.data.quoting import literal
 from survsql.engine.budget import setting_bytes
 from survsql.engine.database import OwnDatabases, own_cursor, setting
+from survsql.engine.quoting import literal
 from survsql.errors import DataError
 from survsql.plugin.reader import Reader, Reading, local_paths
 

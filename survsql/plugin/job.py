@@ -10,9 +10,10 @@ import duckdb
 import polars as pl
 import pyarrow as pa
 
-from survsql.data.quoting import identifier
-from survsql.data.sources import Source
-from survsql.engine import progress, settings
+from survsql import progress
+from survsql.data.reading.sources import Source
+from survsql.engine import settings
+from survsql.engine.quoting import identifier
 from survsql.engine.session import Session
 from survsql.engine.spool import Spool
 from survsql.errors import DataError, FitWarning, WeightScaleWarning, quiet

@@ -7,8 +7,8 @@ Python can read the source's file itself, no rows are sent.
 
 from dataclasses import dataclass
 
-from survsql.data.quoting import identifier, literal
 from survsql.engine import settings
+from survsql.engine.quoting import identifier, literal
 from survsql.verbs.verb import Verb
 
 COLUMN_KINDS = ("column", "columns")

@@ -7,8 +7,8 @@ from typing import Any
 import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
-from survsql.data.quoting import identifier, literal
-from survsql.data.sources import Source, ordered_levels
+from survsql.data.reading.sources import Source, ordered_levels
+from survsql.engine.quoting import identifier, literal
 from survsql.engine.spool import Spool
 from survsql.errors import DataError
 from survsql.plugin.macro_text import ANCHOR, COLUMN_KINDS, FORMULA_COLUMNS, slot

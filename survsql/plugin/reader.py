@@ -17,11 +17,11 @@ from typing import Any
 from duckdb import DuckDBPyConnection
 
 from survsql.data.fields import Table
-from survsql.data.files import Files, looks_like_path
 from survsql.data.formats.options import ReadOptions
-from survsql.data.quoting import identifier, literal
+from survsql.data.reading.files import Files, looks_like_path
 from survsql.engine import settings
 from survsql.engine.database import private_folder
+from survsql.engine.quoting import identifier, literal
 from survsql.engine.session import Session
 from survsql.errors import DataError, quiet
 

@@ -11,10 +11,10 @@ from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Column, Field, Labels, label_fields
-from survsql.data.quoting import identifier, literal
-from survsql.data.row_output import lasting_budget
+from survsql.data.reading.sources import derived_from, ordered_levels, takes_where
+from survsql.data.rows.row_output import lasting_budget
 from survsql.data.rules import Rule, Tally
-from survsql.data.sources import derived_from, ordered_levels, takes_where
+from survsql.engine.quoting import identifier, literal
 from survsql.engine.spool import Spool
 from survsql.errors import DataError, check_choice, count_of, warn
 from survsql.registry.dates import YEAR, Day, as_day, dated_cohort

@@ -12,13 +12,13 @@ from typing import Any
 from duckdb import DuckDBPyConnection
 
 from survsql.data.cohort import Cohort
-from survsql.data.column_meanings import wall_clock
 from survsql.data.fields import Field, Labels, label_fields
 from survsql.data.formats.calendars import date_advice
-from survsql.data.quoting import literal
+from survsql.data.reading.column_meanings import wall_clock
 from survsql.data.rules import Rule
 from survsql.data.study import Study
 from survsql.data.types import is_text
+from survsql.engine.quoting import literal
 from survsql.errors import DataError
 
 YEAR = 365.25  # days

@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from survsql.arrays import Ints
 from survsql.data.cohort import Cohort
-from survsql.data.quoting import literal
+from survsql.engine.quoting import literal
 from survsql.errors import DataError
 from survsql.registry.dates import YEAR
 from survsql.registry.population import Population

@@ -7,12 +7,12 @@ import numpy as np
 import polars as pl
 from duckdb import DuckDBPyConnection
 
-from survsql.curves.intervals import check_positive
+from survsql.curves.life_tables.intervals import check_positive
 from survsql.data.fields import Column, Field, Labels, label_fields
-from survsql.data.quoting import literal
+from survsql.data.reading.sources import takes_where
 from survsql.data.rules import Rule
-from survsql.data.sources import takes_where
 from survsql.data.study import Study
+from survsql.engine.quoting import literal
 from survsql.errors import check_fraction
 from survsql.registry.counts import count_fields, rate_unit
 from survsql.registry.exact import gamma_limits

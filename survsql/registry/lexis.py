@@ -9,12 +9,12 @@ from typing import Self
 
 import numpy as np
 
+from survsql import progress
 from survsql.arrays import Floats
 from survsql.data.breaks import as_numbers
 from survsql.data.cohort import Cohort
 from survsql.data.exact_sums import weighted_sum
-from survsql.data.quoting import literal
-from survsql.engine import progress
+from survsql.engine.quoting import literal
 from survsql.errors import DataError
 from survsql.registry.dates import YEAR, Period, birthday, observed_days
 

@@ -11,7 +11,7 @@ from survsql import limits
 from survsql.arrays import Floats, Ints
 from survsql.data.cohort import Cohort
 from survsql.data.groups import label_names, spread_labels
-from survsql.data.quoting import identifier
+from survsql.engine.quoting import identifier
 from survsql.errors import DataError
 
 MOST_MARGIN_COLUMNS = 5

@@ -7,9 +7,9 @@ import numpy as np
 from duckdb import DuckDBPyConnection
 
 from survsql.data.fields import Column, Labels, Rows
-from survsql.data.quoting import literal
+from survsql.data.reading.sources import takes_where
 from survsql.data.rules import Rule
-from survsql.data.sources import takes_where
+from survsql.engine.quoting import literal
 from survsql.errors import check_choice, check_fraction
 from survsql.numerics.inference import CONF_TYPES
 from survsql.registry.dates import Period, completed_years, dated_cohort, followed_fields, no_follow_up, period_days

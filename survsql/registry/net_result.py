@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from survsql.arrays import Floats
-from survsql.curves.intervals import check_size
+from survsql.curves.life_tables.intervals import check_size
 from survsql.data.breaks import as_numbers
 from survsql.errors import DataError
 from survsql.numerics.inference import critical_value, survival_limits

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from survsql import limits
+from survsql import limits, progress
 from survsql.arrays import Floats, Ints
 from survsql.data.cohort import Cohort
-from survsql.data.quoting import literal
-from survsql.engine import progress
+from survsql.engine.quoting import literal
 from survsql.errors import DataError
 from survsql.registry.dates import YEAR, Period, completed_years, observed_days
 from survsql.registry.diagonals import BORN, Diagonals, cumulative_hazard, first_age, triangle

@@ -7,10 +7,10 @@ import polars as pl
 from duckdb import DuckDBPyConnection
 
 from survsql.arrays import Floats
-from survsql.curves.intervals import check_positive
+from survsql.curves.life_tables.intervals import check_positive
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Column, Labels, Rows
-from survsql.data.sources import takes_where
+from survsql.data.reading.sources import takes_where
 from survsql.errors import DataError, check_fraction, count_of
 from survsql.numerics.sums import run_starts
 from survsql.registry.counts import rate_unit

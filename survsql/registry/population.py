@@ -11,9 +11,9 @@ import polars as pl
 from survsql.arrays import Bools, Floats, Ints
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Field, Labels, label_fields
-from survsql.data.quoting import literal
 from survsql.data.study import Study
 from survsql.data.types import is_numeric
+from survsql.engine.quoting import literal
 from survsql.errors import DataError, count_of, quiet
 
 Match = Labels | Mapping[str, str]

@@ -9,8 +9,8 @@ import numpy as np
 from survsql.arrays import Floats
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Field
-from survsql.data.files import looks_like_path
-from survsql.data.quoting import literal
+from survsql.data.reading.files import looks_like_path
+from survsql.engine.quoting import literal
 from survsql.errors import DataError, check_choice
 from survsql.registry.population import complete_rows, side_table
 

@@ -9,12 +9,12 @@ import polars as pl
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
 from survsql.arrays import Floats
-from survsql.curves.curve import read_time
-from survsql.curves.survival_curve import KaplanMeier
+from survsql.curves.survival.curve import read_time
+from survsql.curves.survival.survival_curve import KaplanMeier
 from survsql.data.fields import Field, Labels, label_fields
-from survsql.data.formula import Formula
-from survsql.data.quoting import identifier
-from survsql.data.row_output import row_relation
+from survsql.data.formula.terms import Formula
+from survsql.data.rows.row_output import row_relation
+from survsql.engine.quoting import identifier
 from survsql.engine.spool import empty_batch
 from survsql.errors import DataError, check_choice, quiet
 from survsql.fitting.fit import fit

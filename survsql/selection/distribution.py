@@ -8,11 +8,11 @@ import numpy as np
 
 from survsql.arrays import Floats
 from survsql.data.fields import Field
-from survsql.data.loading import load_rows
-from survsql.data.model_rows import ModelRows
+from survsql.data.rows.loading import load_rows
+from survsql.data.rows.model_rows import ModelRows
 from survsql.data.study import Study
-from survsql.engine.bands import frequency
 from survsql.engine.blocks import Block
+from survsql.engine.risk_sets.chunks import frequency
 from survsql.errors import DataError, quiet
 from survsql.numerics.sums import sum_by_index
 from survsql.selection.scale import value_quantiles

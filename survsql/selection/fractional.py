@@ -9,11 +9,11 @@ import numpy as np
 import polars as pl
 
 from survsql.arrays import Bools, Floats
-from survsql.data.formula import write_formula
-from survsql.data.quoting import literal
+from survsql.data.formula.terms import write_formula
+from survsql.data.formula.variables import level_name
 from survsql.data.same_rows import SameRows
-from survsql.data.variables import level_name
 from survsql.engine.blocks import Block
+from survsql.engine.quoting import literal
 from survsql.errors import DataError, count_of
 from survsql.fitting.state import FitState, state_of
 from survsql.models.catalogue import result_of

@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 
 from survsql.arrays import Bools, Floats
-from survsql.data.design import Design
 from survsql.data.fields import Names
+from survsql.data.formula.design import Design
 from survsql.errors import DataError
 from survsql.fitting.state import FitState, state_of
 from survsql.postfit.fit import Fit

@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from survsql.arrays import Bools, Ints
-from survsql.data.design import Design
-from survsql.data.formula import Formula, write_formula
-from survsql.data.model_rows import ModelRows
+from survsql.data.formula.design import Design
+from survsql.data.formula.terms import Formula, write_formula
+from survsql.data.rows.model_rows import ModelRows
 from survsql.data.same_rows import SameRows
 from survsql.data.study import Study
 from survsql.errors import DataError

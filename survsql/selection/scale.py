@@ -8,10 +8,10 @@ import numpy as np
 import polars as pl
 
 from survsql.arrays import Floats, Ints
-from survsql.data.model_rows import ModelRows
-from survsql.data.variables import Variable
-from survsql.engine.bands import frequency
+from survsql.data.formula.variables import Variable
+from survsql.data.rows.model_rows import ModelRows
 from survsql.engine.blocks import Block
+from survsql.engine.risk_sets.chunks import frequency
 from survsql.errors import DataError, FitWarning, check_choice, warn
 from survsql.fitting.problem import Problem
 from survsql.fitting.state import FitState

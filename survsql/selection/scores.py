@@ -7,14 +7,14 @@ from typing import Any
 
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
-from survsql.data.design import Design
 from survsql.data.fields import Field, label_fields
-from survsql.data.formula import parse_formula
-from survsql.data.loading import load_rows
-from survsql.data.quoting import identifier, literal
+from survsql.data.formula.design import Design
+from survsql.data.formula.terms import parse_formula
+from survsql.data.formula.variables import Variable, read_variable
+from survsql.data.rows.loading import load_rows
 from survsql.data.same_rows import SameRows
 from survsql.data.study import Study
-from survsql.data.variables import Variable, read_variable
+from survsql.engine.quoting import identifier, literal
 from survsql.errors import DataError
 from survsql.fitting.model import Model
 from survsql.fitting.state import FitState

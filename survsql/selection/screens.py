@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from survsql.data.fields import Names
-from survsql.data.formula import Term
+from survsql.data.formula.terms import Term
 from survsql.errors import DataError
 from survsql.postfit.fit import Fit
 from survsql.postfit.inference.tables import wald_table

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from survsql.arrays import Bools, Floats
-from survsql.data.formula import write_formula
+from survsql.data.formula.terms import write_formula
 from survsql.errors import DataError, FitWarning, warn
 from survsql.fitting.state import FitState, state_of
 from survsql.models.catalogue import result_of

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
-from survsql.data.design import Design
-from survsql.data.expressions import parse_expression
 from survsql.data.fields import Names
-from survsql.data.formula import Term
-from survsql.data.variables import Factor
+from survsql.data.formula.design import Design
+from survsql.data.formula.expressions import parse_expression
+from survsql.data.formula.terms import Term
+from survsql.data.formula.variables import Factor
 from survsql.errors import DataError, check_choice
 
 Together = Mapping[str, Sequence[str]] | None

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from survsql.curves.curve import parts_of
-from survsql.curves.product_limit import curves_of
 from survsql.curves.sample import Sample
-from survsql.curves.survival_curve import KaplanMeier
+from survsql.curves.survival.curve import parts_of
+from survsql.curves.survival.product_limit import curves_of
+from survsql.curves.survival.survival_curve import KaplanMeier
 from survsql.data.fields import Field
 from survsql.data.study import Study
 from survsql.errors import DataError

@@ -6,9 +6,9 @@ from typing import Any
 import polars as pl
 from duckdb import DuckDBPyRelation
 
-from survsql.curves.points import sample_points as sample_points
+from survsql.curves.survival.points import sample_points as sample_points
 from survsql.data.fields import Labels, label_fields
-from survsql.data.quoting import identifier, literal
+from survsql.engine.quoting import identifier, literal
 from survsql.errors import DataError
 from survsql.results import Table, titled
 

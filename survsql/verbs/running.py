@@ -11,7 +11,7 @@ from duckdb import DuckDBPyRelation
 
 import survsql
 from survsql.data.groups import each_group, in_group, with_labels
-from survsql.data.sources import Source
+from survsql.data.reading.sources import Source
 from survsql.engine.spool import to_frame
 from survsql.errors import DataError, check_choice
 from survsql.results import Result, frames_of, report_lines

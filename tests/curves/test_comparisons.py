@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import survsql as ss
-from survsql.curves.rank_sums import METHODS
+from survsql.curves.comparing.rank_sums import METHODS
 from tests.support.compare import SAME, assert_close, assert_columns
 from tests.support.data import dataset, r_answers, simulated
 from tests.support.doors import DOORS, through

@@ -128,6 +128,6 @@ def test_a_search_that_is_cut_off_says_so(monkeypatch):
     ],
 )
 def test_refusals(lower, upper, options, message, monkeypatch):
-    monkeypatch.setattr(importlib.import_module("survsql.curves.turnbull"), "MOST_INTERVALS", 5)
+    monkeypatch.setattr(importlib.import_module("survsql.curves.interval.turnbull"), "MOST_INTERVALS", 5)
     with pytest.raises(ss.DataError, match=message):
         ss.turnbull(visits(0, 30), lower, upper, **options)

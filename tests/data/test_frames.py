@@ -13,7 +13,7 @@ import pyarrow.dataset
 import pytest
 
 import survsql as ss
-from survsql.data import exact_values, frames, sources
+from survsql.data.reading import exact_values, frames, sources
 from tests.support.compare import assert_close
 
 ROWS = pd.DataFrame({"t": [9, 7, 1, 4, 8, 2, 11, 10, 3, 12, 6, 5], "e": 1})

@@ -12,9 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import survsql as ss
-from survsql.data.design import Design
 from survsql.data.fields import survival_fields
-from survsql.data.formula import parse_formula
+from survsql.data.formula.design import Design
+from survsql.data.formula.terms import parse_formula
 from survsql.data.study import Study
 from tests.support.data import B
 

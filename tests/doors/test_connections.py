@@ -14,7 +14,7 @@ import pytest
 import threadpoolctl
 
 import survsql as ss
-from survsql.engine import progress
+from survsql import progress
 from survsql.engine.session import Session
 from survsql.files import replacing
 from tests.support.compare import SAME, assert_columns

@@ -11,7 +11,7 @@ import pytest
 
 import survsql as ss
 from survsql.cli import main
-from survsql.data.quoting import literal
+from survsql.engine.quoting import literal
 from tests.support.doors import run_cli
 
 DATES = "a,b,e\n01/02/2020,05/03/2020,1\n"

@@ -9,8 +9,8 @@ import polars as pl
 import pytest
 
 import survsql as ss
-from survsql.data.formula import backticked
-from survsql.data.quoting import identifier, literal
+from survsql.data.formula.terms import backticked
+from survsql.engine.quoting import identifier, literal
 from survsql.fitting.saving import checksum
 from tests.support.compare import assert_close
 from tests.support.data import B

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from survsql.engine.slots import Counter
+from survsql.engine.risk_sets.event_times import Counter
 
 TIMES = st.one_of(st.integers(0, 50).map(float), st.floats(0, 1e300), st.floats(0, 1e-3))
 

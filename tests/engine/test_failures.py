@@ -13,7 +13,8 @@ import polars as pl
 import pytest
 
 import survsql as ss
-from survsql.engine import budget, progress
+from survsql import progress
+from survsql.engine import budget
 from survsql.plugin import calls
 from survsql.simulation import write_registry
 from tests.support.data import simulated

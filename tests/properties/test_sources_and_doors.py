@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 
 import survsql as ss
-from survsql.data.quoting import identifier, literal
+from survsql.engine.quoting import identifier, literal
 from tests.support.analyses import cohort
 from tests.support.compare import SAME, assert_columns
 from tests.support.doors import run_cli

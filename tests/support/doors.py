@@ -13,8 +13,8 @@ import polars as pl
 
 import survsql as ss
 from survsql.cli import main
-from survsql.data.quoting import identifier, literal
-from survsql.data.sources import as_source
+from survsql.data.reading.sources import as_source
+from survsql.engine.quoting import identifier, literal
 from survsql.verbs import all_verbs
 from survsql.verbs.running import run_verb
 

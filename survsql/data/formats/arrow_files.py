@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import pyarrow as pa
 
-from survsql.data.exact_values import as_ordered
-from survsql.data.frames import Prepared, spooled
+from survsql.data.reading.exact_values import as_ordered
+from survsql.data.reading.frames import Prepared, spooled
 from survsql.engine.budget import Budget
 from survsql.errors import DataError
 

@@ -5,8 +5,8 @@ import re
 
 from duckdb.sqltypes import DuckDBPyType
 
-from survsql.data.quoting import identifier, literal
 from survsql.data.types import is_numeric
+from survsql.engine.quoting import identifier, literal
 
 # SAS formats, without their widths. Some, such as DTDATE, show a date but take seconds.
 _SAS_DATETIME = (

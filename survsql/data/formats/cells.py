@@ -3,7 +3,7 @@
 import enum
 from collections.abc import Sequence
 
-from survsql.data.quoting import literal
+from survsql.engine.quoting import literal
 
 
 class Spelling(enum.IntFlag):

@@ -19,7 +19,7 @@ import pyarrow as pa
 
 from survsql.data.formats.cells import BLANKS
 from survsql.data.formats.header import HEAD_ROWS, column_names, find_header
-from survsql.data.quoting import literal
+from survsql.engine.quoting import literal
 from survsql.engine.session import Session
 from survsql.errors import DataError, count_of
 

@@ -8,9 +8,9 @@ import duckdb
 from survsql.data.formats.cells import S, Spelling, spellings
 from survsql.data.formats.column_types import Reading, readings
 from survsql.data.formats.options import ReadOptions
-from survsql.data.frames import Prepared, spooled
-from survsql.data.quoting import identifier, literal
+from survsql.data.reading.frames import Prepared, spooled
 from survsql.engine.budget import Budget
+from survsql.engine.quoting import identifier, literal
 from survsql.engine.session import BATCH_ROWS, Session
 from survsql.errors import DataError
 

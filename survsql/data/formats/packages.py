@@ -13,8 +13,8 @@ from survsql.data.formats.libraries import library
 from survsql.data.formats.options import ReadOptions
 from survsql.data.formats.text_table import union
 from survsql.data.formats.transport import check_transport
-from survsql.data.quoting import identifier, literal
 from survsql.engine.budget import Budget
+from survsql.engine.quoting import identifier, literal
 from survsql.engine.session import Session
 from survsql.engine.spool import Spool
 from survsql.errors import DataError

@@ -7,12 +7,12 @@ from collections.abc import Mapping, Sequence
 import polars as pl
 import pyarrow as pa
 
-from survsql.data.column_meanings import enum_type
-from survsql.data.exact_values import Levels, as_ordered, dictionary_levels, levels_of, zones_of
 from survsql.data.fields import Table
 from survsql.data.formats.partitions import beyond, constants, partition_types, partitions
 from survsql.data.formats.text_table import union
-from survsql.data.quoting import identifier, literal
+from survsql.data.reading.column_meanings import enum_type
+from survsql.data.reading.exact_values import Levels, as_ordered, dictionary_levels, levels_of, zones_of
+from survsql.engine.quoting import identifier, literal
 from survsql.errors import DataError
 
 _AS_MICROSECONDS = {"s": "* 1000000", "ms": "* 1000", "us": "", "ns": "// 1000"}

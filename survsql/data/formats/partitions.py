@@ -6,7 +6,7 @@ import re
 import urllib.parse
 from collections.abc import Mapping, Sequence
 
-from survsql.data.quoting import identifier, literal
+from survsql.engine.quoting import identifier, literal
 
 Partitions = tuple[tuple[str, str], ...]
 _TYPES = {"BIGINT": r"0|-?[1-9]\d{0,17}", "DATE": r"\d{4}-\d\d-\d\d"}

@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from survsql.data.exact_values import Unreadable, from_objects
 from survsql.data.formats.libraries import library
 from survsql.data.formats.options import ReadOptions
-from survsql.data.frames import Prepared, distinct_names, spooled
+from survsql.data.reading.exact_values import Unreadable, from_objects
+from survsql.data.reading.frames import Prepared, distinct_names, spooled
 from survsql.engine.budget import Budget
 from survsql.errors import DataError
 

@@ -13,8 +13,8 @@ from survsql.data.formats.cells import BLANKS, S, Spelling, quick_check, spellin
 from survsql.data.formats.column_types import Reading, readings
 from survsql.data.formats.delimited import Layout
 from survsql.data.formats.options import ReadOptions
-from survsql.data.quoting import identifier, literal
 from survsql.engine import tuning
+from survsql.engine.quoting import identifier, literal
 from survsql.engine.session import Session
 from survsql.engine.spool import Spool
 

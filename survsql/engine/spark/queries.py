@@ -9,7 +9,7 @@ from typing import Self
 import pyarrow as pa
 
 from survsql import limits
-from survsql.data.quoting import identifier, literal
+from survsql.engine.quoting import identifier, literal
 from survsql.engine.session import TEMPORARY_NAME, Session
 from survsql.engine.spark.tasks import Batches, Frame, reduced, task_session
 from survsql.engine.spool import Spool, coalesced

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import pyarrow as pa
 
-from survsql.engine import progress
+from survsql import progress
 from survsql.engine.database import own_cursor
 from survsql.engine.session import Session
 from survsql.errors import DataError

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from survsql.arrays import Bools, Floats, Ints
-from survsql.engine.bands import frequency
 from survsql.engine.blocks import Block, Store, Stored
 from survsql.engine.parallel import ordered_map
-from survsql.engine.risk_sets import RiskSets, RiskSums
-from survsql.engine.slots import Slots
+from survsql.engine.risk_sets.chunks import frequency
+from survsql.engine.risk_sets.event_times import Slots
+from survsql.engine.risk_sets.sums import RiskSets, RiskSums
 from survsql.numerics.sums import cross_product
 from survsql.postfit.diagnostics.time_scales import failure_before
 

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from duckdb import DuckDBPyConnection
 
-from survsql.data.design import Design
+from survsql import progress
 from survsql.data.fields import Column, survival_fields
-from survsql.data.formula import Formula
-from survsql.data.loading import load_rows
-from survsql.data.model_rows import new_store
-from survsql.data.row_output import lasting_budget
-from survsql.data.sources import takes_where
+from survsql.data.formula.design import Design
+from survsql.data.formula.terms import Formula
+from survsql.data.reading.sources import takes_where
+from survsql.data.rows.loading import load_rows
+from survsql.data.rows.model_rows import new_store
+from survsql.data.rows.row_output import lasting_budget
 from survsql.data.study import Study
-from survsql.engine import progress
 from survsql.engine.blocks import Block, Store
 from survsql.errors import DataError, FitWarning, check_fraction, count_of, warn
 from survsql.fitting.groups import by_group

@@ -10,11 +10,11 @@ from duckdb import DuckDBPyConnection
 from survsql.arrays import Floats
 from survsql.data.breaks import read_cuts
 from survsql.data.fields import Column, Labels, survival_fields
-from survsql.data.formula import Formula
-from survsql.data.quoting import literal
+from survsql.data.formula.terms import Formula
+from survsql.data.reading.sources import takes_where
 from survsql.data.rules import Rule
-from survsql.data.sources import takes_where
 from survsql.data.study import Study
+from survsql.engine.quoting import literal
 from survsql.errors import DataError, check_choice
 from survsql.fitting.fit import fit
 from survsql.fitting.groups import by_group

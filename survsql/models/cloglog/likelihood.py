@@ -12,8 +12,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from survsql.arrays import Bools, Floats, Ints
-from survsql.engine.bands import frequency
 from survsql.engine.blocks import Block, Blocks
+from survsql.engine.risk_sets.chunks import frequency
 from survsql.engine.row_values import RowValues
 from survsql.fitting.likelihood import Geometry, Likelihood
 from survsql.numerics.newton import Evaluation

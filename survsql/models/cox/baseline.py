@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
+from survsql import progress
 from survsql.arrays import Array, Floats, Ints
-from survsql.data.model_rows import ModelRows, new_store
-from survsql.data.row_output import lasting_budget
-from survsql.data.strata import Strata
-from survsql.engine import progress
+from survsql.data.rows.model_rows import ModelRows, new_store
+from survsql.data.rows.row_output import lasting_budget
+from survsql.data.rows.strata import Strata
 from survsql.engine.blocks import Block, Store, Stored
-from survsql.engine.risk_sets import RiskSums
+from survsql.engine.risk_sets.sums import RiskSums
 from survsql.models.cox.hazards import Hazards, LogRisk
 from survsql.models.cox.likelihood import FAR_LOG_RISK, PartialLikelihood
 from survsql.numerics.sums import RunningTotal, sum_by_index

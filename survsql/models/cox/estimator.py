@@ -5,9 +5,9 @@ from typing import Any
 from duckdb import DuckDBPyConnection
 
 from survsql.data.fields import Column, Labels, label_fields, survival_fields
-from survsql.data.formula import Formula
+from survsql.data.formula.terms import Formula
+from survsql.data.reading.sources import takes_where
 from survsql.data.rules import Rule
-from survsql.data.sources import takes_where
 from survsql.data.study import Study
 from survsql.errors import DataError, check_choice
 from survsql.fitting.fit import fit

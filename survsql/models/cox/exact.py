@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from survsql.arrays import Array, Bools, Floats, Ints
-from survsql.data.model_rows import ModelRows, new_store
+from survsql.data.rows.model_rows import ModelRows, new_store
 from survsql.engine import tuning
-from survsql.engine.bands import real_rows
 from survsql.engine.blocks import Block, Blocks, concatenate, take
 from survsql.engine.parallel import total
 from survsql.engine.regroup import Parts
-from survsql.engine.risk_sets import Exposure, RiskSets, RiskSums
+from survsql.engine.risk_sets.chunks import real_rows
+from survsql.engine.risk_sets.sums import Exposure, RiskSets, RiskSums
 from survsql.engine.row_values import RowValues
 from survsql.errors import DataError
 from survsql.fitting.likelihood import Likelihood

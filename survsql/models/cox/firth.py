@@ -15,7 +15,7 @@ import numpy as np
 from survsql.arrays import Bools, Floats
 from survsql.engine.blocks import Block
 from survsql.engine.parallel import total
-from survsql.engine.risk_sets import Exposure, RiskSums
+from survsql.engine.risk_sets.sums import Exposure, RiskSums
 from survsql.engine.row_values import RowValues
 from survsql.fitting.likelihood import Geometry, Likelihood
 from survsql.models.cox.hazards import LogRisk

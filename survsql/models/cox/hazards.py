@@ -11,7 +11,7 @@ import numpy as np
 
 from survsql.arrays import Bools, Floats
 from survsql.engine.blocks import Block
-from survsql.engine.risk_sets import Exposure, RiskSums
+from survsql.engine.risk_sets.sums import Exposure, RiskSums
 from survsql.numerics.efron import tie_means
 from survsql.numerics.sums import column_sums, cross_product, times_vector
 

@@ -8,10 +8,10 @@ from typing import Self
 import numpy as np
 
 from survsql.arrays import Bools, Floats
-from survsql.data.model_rows import ModelRows
+from survsql.data.rows.model_rows import ModelRows
 from survsql.engine.blocks import Block
 from survsql.engine.parallel import total
-from survsql.engine.risk_sets import Carried, Exposure, RiskSets, RiskSums
+from survsql.engine.risk_sets.sums import Carried, Exposure, RiskSets, RiskSums
 from survsql.engine.row_values import RowValues
 from survsql.fitting.bounds import Reach
 from survsql.fitting.likelihood import Geometry, Likelihood

@@ -8,7 +8,7 @@ import numpy as np
 
 from survsql.arrays import Floats
 from survsql.data.cohort import Cohort
-from survsql.data.model_rows import ModelRows
+from survsql.data.rows.model_rows import ModelRows
 from survsql.errors import DataError
 from survsql.fitting.layout import Layout
 from survsql.fitting.likelihood import Likelihood

@@ -7,7 +7,7 @@ import numpy as np
 
 from survsql.arrays import Floats, Ints
 from survsql.engine.blocks import Block
-from survsql.engine.risk_sets import Exposure, RiskSets, RiskSums
+from survsql.engine.risk_sets.sums import Exposure, RiskSets, RiskSums
 from survsql.models.cox.hazards import Hazards, LogRisk, expected_events
 
 

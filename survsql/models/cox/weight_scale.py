@@ -1,8 +1,8 @@
 """A warning for results whose model-based variance reads sampling weights as counts of subjects."""
 
-from survsql.data.model_rows import ModelRows
-from survsql.engine.bands import frequency
+from survsql.data.rows.model_rows import ModelRows
 from survsql.engine.blocks import Block
+from survsql.engine.risk_sets.chunks import frequency
 from survsql.errors import WeightScaleWarning, warn
 
 _TOLERATED = 2  # times too large or too small, in a variance

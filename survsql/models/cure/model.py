@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from survsql.arrays import Bools, Floats
-from survsql.data.design import Design
-from survsql.data.model_rows import ModelRows
+from survsql.data.formula.design import Design
+from survsql.data.rows.model_rows import ModelRows
 from survsql.fitting.layout import Layout
 from survsql.fitting.predictor import Linear, RowSql
 from survsql.fitting.records import Record

@@ -7,15 +7,15 @@ import numpy as np
 import polars as pl
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
-from survsql.data.derived import carry_columns, making_room, select_list
 from survsql.data.fields import Column, Field, Labels, label_fields, survival_fields
-from survsql.data.formula import Formula
+from survsql.data.formula.terms import Formula
 from survsql.data.groups import label_names, spread_labels
-from survsql.data.quoting import literal
-from survsql.data.risk_set_sampling import sample_risk_sets
-from survsql.data.row_output import row_relation
-from survsql.data.sources import takes_where
+from survsql.data.reading.sources import takes_where
+from survsql.data.reshaping.derived import carry_columns, making_room, select_list
+from survsql.data.reshaping.risk_set_sampling import sample_risk_sets
+from survsql.data.rows.row_output import row_relation
 from survsql.data.study import Study
+from survsql.engine.quoting import literal
 from survsql.engine.spool import to_frame
 from survsql.errors import DataError, count_of, warn
 from survsql.fitting.state import state_of

@@ -7,9 +7,9 @@ from typing import Any
 from duckdb import DuckDBPyConnection
 
 from survsql.data.fields import Column, Field, Labels, survival_fields
-from survsql.data.formula import Formula
-from survsql.data.model_rows import ModelRows
-from survsql.data.sources import takes_where
+from survsql.data.formula.terms import Formula
+from survsql.data.reading.sources import takes_where
+from survsql.data.rows.model_rows import ModelRows
 from survsql.data.study import Study
 from survsql.errors import DataError, count_of
 from survsql.fitting.fit import fit

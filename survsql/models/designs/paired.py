@@ -7,16 +7,16 @@ import numpy as np
 import polars as pl
 from duckdb import DuckDBPyConnection
 
-from survsql.curves.curve import parts_of
-from survsql.curves.product_limit import kaplan_meier
-from survsql.curves.survival_curve import KaplanMeier
+from survsql.curves.survival.curve import parts_of
+from survsql.curves.survival.product_limit import kaplan_meier
+from survsql.curves.survival.survival_curve import KaplanMeier
 from survsql.data.causes import Code
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Column, Field, Labels, label_fields, survival_fields
+from survsql.data.formula.variables import Level, level_name, level_sql
+from survsql.data.reading.sources import takes_where
 from survsql.data.rules import Tally
-from survsql.data.sources import takes_where
 from survsql.data.study import Study
-from survsql.data.variables import Level, level_name, level_sql
 from survsql.errors import DataError, check_fraction, count_of, warn
 from survsql.fitting.groups import by_group
 from survsql.fitting.state import state_of

@@ -5,10 +5,10 @@ from typing import Any
 
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
-from survsql.data.episodes import MODELS, lay_out
 from survsql.data.fields import Column, Field, Labels, label_fields, survival_fields
-from survsql.data.formula import Formula
-from survsql.data.sources import takes_where
+from survsql.data.formula.terms import Formula
+from survsql.data.reading.sources import takes_where
+from survsql.data.reshaping.episodes import MODELS, lay_out
 from survsql.data.study import Study
 from survsql.errors import DataError, check_choice
 from survsql.fitting.groups import by_group

@@ -19,7 +19,7 @@ import numpy as np
 from survsql.arrays import Array, Floats, Ints
 from survsql.engine.blocks import Block, Stored
 from survsql.engine.parallel import ordered_map
-from survsql.engine.risk_sets import RiskSets
+from survsql.engine.risk_sets.sums import RiskSets
 from survsql.engine.row_values import RowValues
 from survsql.numerics.sums import running, sum_by_index
 

@@ -10,8 +10,8 @@ from duckdb import DuckDBPyConnection, DuckDBPyRelation
 from survsql.arrays import Floats
 from survsql.data.causes import Code
 from survsql.data.fields import Column, Labels, Rows, Times, survival_fields
-from survsql.data.formula import Formula
-from survsql.data.sources import takes_where
+from survsql.data.formula.terms import Formula
+from survsql.data.reading.sources import takes_where
 from survsql.data.study import Study
 from survsql.engine.blocks import Block
 from survsql.fitting.fit import fit

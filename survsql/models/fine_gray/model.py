@@ -12,10 +12,10 @@ from survsql.arrays import Floats
 from survsql.data.causes import Causes, Code
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Field
-from survsql.data.model_rows import ModelRows
+from survsql.data.rows.model_rows import ModelRows
 from survsql.data.rules import Tally
-from survsql.engine.bands import frequency
 from survsql.engine.blocks import Block, concatenate
+from survsql.engine.risk_sets.chunks import frequency
 from survsql.engine.session import Session
 from survsql.engine.spool import Spool
 from survsql.errors import DataError, count_of

@@ -8,8 +8,8 @@ import polars as pl
 from duckdb import DuckDBPyConnection
 
 from survsql.data.fields import Column, survival_fields
-from survsql.data.formula import Formula
-from survsql.data.sources import takes_where
+from survsql.data.formula.terms import Formula
+from survsql.data.reading.sources import takes_where
 from survsql.data.study import Study
 from survsql.errors import DataError, FitWarning, check_fraction, warn
 from survsql.fitting.fit import fit_rows, reading

@@ -6,8 +6,8 @@ from typing import Any
 from duckdb import DuckDBPyConnection
 
 from survsql.data.fields import Column, Labels, survival_fields
-from survsql.data.formula import Formula
-from survsql.data.sources import takes_where
+from survsql.data.formula.terms import Formula
+from survsql.data.reading.sources import takes_where
 from survsql.data.study import Study
 from survsql.fitting.fit import fit
 from survsql.fitting.groups import by_group

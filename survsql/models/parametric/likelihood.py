@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from survsql.arrays import Bools, Floats, Ints
-from survsql.data.model_rows import ModelRows
+from survsql.data.rows.model_rows import ModelRows
 from survsql.engine.blocks import Block
 from survsql.engine.row_values import RowValues
 from survsql.errors import DataError

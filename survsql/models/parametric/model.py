@@ -8,8 +8,8 @@ import numpy as np
 
 from survsql.arrays import Bools, Floats
 from survsql.data.cohort import Cohort
-from survsql.data.design import Design, Intercept
-from survsql.data.model_rows import ModelRows
+from survsql.data.formula.design import Design, Intercept
+from survsql.data.rows.model_rows import ModelRows
 from survsql.data.rules import Tally
 from survsql.errors import DataError
 from survsql.fitting.layout import Layout

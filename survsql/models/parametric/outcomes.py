@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from survsql.data.fields import Field
-from survsql.data.quoting import is_nan, literal
 from survsql.data.rules import Rule
 from survsql.data.study import Study
 from survsql.data.types import is_text
+from survsql.engine.quoting import is_nan, literal
 from survsql.errors import DataError
 
 _EVENT_AT_ZERO = (

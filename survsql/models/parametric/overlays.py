@@ -9,10 +9,10 @@ import numpy as np
 import polars as pl
 
 from survsql.arrays import Floats
-from survsql.curves.product_limit import kaplan_meier
+from survsql.curves.survival.product_limit import kaplan_meier
 from survsql.data.fields import Labels, label_fields
-from survsql.data.quoting import identifier
 from survsql.engine.blocks import Block, take
+from survsql.engine.quoting import identifier
 from survsql.errors import DataError, quiet
 from survsql.fitting.predictor import Request
 from survsql.fitting.state import FitState

@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from survsql.arrays import Floats
-from survsql.data.quoting import literal
+from survsql.engine.quoting import literal
 from survsql.errors import DataError
 from survsql.models.parametric.families import Family, LogLinear
 from survsql.models.parametric.inversion import log_time_at

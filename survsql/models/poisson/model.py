@@ -6,8 +6,8 @@ from typing import Any, Self, cast
 
 from survsql.arrays import Floats
 from survsql.data.cohort import Cohort
-from survsql.data.design import Design
-from survsql.data.model_rows import ModelRows
+from survsql.data.formula.design import Design
+from survsql.data.rows.model_rows import ModelRows
 from survsql.data.rules import Tally
 from survsql.errors import DataError, count_of
 from survsql.fitting.layout import Layout

@@ -16,10 +16,10 @@ from duckdb import DuckDBPyRelation
 from survsql.arrays import Floats
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Labels
-from survsql.data.row_values import KeyedRows, load_keyed_rows
-from survsql.data.spark_row_values import SparkKeyedRows
-from survsql.engine.bands import frequency, real_rows
+from survsql.data.rows.row_values import KeyedRows, load_keyed_rows
+from survsql.data.rows.spark_row_values import SparkKeyedRows
 from survsql.engine.blocks import Block
+from survsql.engine.risk_sets.chunks import frequency, real_rows
 from survsql.errors import check_choice
 from survsql.fitting.model import Model
 from survsql.fitting.problem import Problem

@@ -9,8 +9,8 @@ import numpy as np
 import polars as pl
 
 from survsql.arrays import Floats, Ints
-from survsql.engine.bands import frequency
 from survsql.engine.blocks import Block, Blocks
+from survsql.engine.risk_sets.chunks import frequency
 from survsql.errors import DataError
 from survsql.numerics.inference import chi_square_p_value, normal_p_value
 from survsql.numerics.order_statistics import quantiles

@@ -9,14 +9,14 @@ from functools import partial
 import numpy as np
 
 from survsql.arrays import Floats, Ints
-from survsql.data.model_rows import ModelRows, new_store
+from survsql.data.rows.model_rows import ModelRows, new_store
 from survsql.engine import tuning
-from survsql.engine.bands import arrange, frequency, real_rows
 from survsql.engine.blocks import Block, Blocks, Store, Stored
 from survsql.engine.parallel import ordered_map
 from survsql.engine.regroup import Parts
-from survsql.engine.risk_sets import RiskSets, RiskSums
-from survsql.engine.slots import Counter
+from survsql.engine.risk_sets.chunks import arrange, frequency, real_rows
+from survsql.engine.risk_sets.event_times import Counter
+from survsql.engine.risk_sets.sums import RiskSets, RiskSums
 from survsql.errors import DataError
 from survsql.numerics.sums import sum_by_index
 

@@ -7,8 +7,8 @@ from itertools import compress
 import numpy as np
 
 from survsql.arrays import Floats
-from survsql.data.loading import load_rows
-from survsql.data.model_rows import ModelRows
+from survsql.data.rows.loading import load_rows
+from survsql.data.rows.model_rows import ModelRows
 from survsql.engine.blocks import Block
 from survsql.errors import DataError
 from survsql.fitting.state import FitState

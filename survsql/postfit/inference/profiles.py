@@ -8,10 +8,10 @@ import numpy as np
 import polars as pl
 
 from survsql.arrays import Floats
-from survsql.data.design import Design
 from survsql.data.fields import label_fields
+from survsql.data.formula.design import Design
+from survsql.data.formula.variables import Variable, level_name
 from survsql.data.study import Study
-from survsql.data.variables import Variable, level_name
 from survsql.errors import DataError
 
 Profile = Mapping[str, Any]

@@ -10,12 +10,13 @@ from functools import partial
 import numpy as np
 import polars as pl
 
+from survsql import progress
 from survsql.arrays import Floats
-from survsql.data.model_rows import ModelRows
-from survsql.engine import progress, tuning
+from survsql.data.rows.model_rows import ModelRows
+from survsql.engine import tuning
 from survsql.engine.blocks import Block, take
 from survsql.engine.parallel import total
-from survsql.engine.risk_sets import RiskSums
+from survsql.engine.risk_sets.sums import RiskSums
 from survsql.errors import DataError, count_of
 from survsql.results import Table, nan_to_null
 

@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 import polars as pl
 
+from survsql import progress
 from survsql.arrays import Floats, Ints
-from survsql.data.model_rows import ModelRows
-from survsql.engine import progress
-from survsql.engine.bands import frequency
+from survsql.data.rows.model_rows import ModelRows
 from survsql.engine.blocks import Block
-from survsql.engine.pair_sums import pair_sums
 from survsql.engine.parallel import total
 from survsql.engine.regroup import sum_by_key
+from survsql.engine.risk_sets.chunks import frequency
+from survsql.engine.risk_sets.pair_sums import pair_sums
 from survsql.numerics.inference import critical_value
 from survsql.results import Result, result
 

@@ -10,10 +10,10 @@ from duckdb import DuckDBPyConnection
 
 from survsql.arrays import Floats, Ints
 from survsql.data.fields import Field, Rows, Times, survival_fields
-from survsql.data.loading import load_rows
-from survsql.data.model_rows import ModelRows
-from survsql.engine.bands import frequency
+from survsql.data.rows.loading import load_rows
+from survsql.data.rows.model_rows import ModelRows
 from survsql.engine.blocks import Block
+from survsql.engine.risk_sets.chunks import frequency
 from survsql.errors import DataError
 from survsql.fitting.predictor import Predictor, Request
 from survsql.fitting.state import FitState

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
-from survsql.curves.summaries import read_probs
+from survsql.curves.survival.summaries import read_probs
 from survsql.data.fields import Labels, Numbers, Rows, RowValue, Times
 from survsql.errors import DataError, check_choice
 from survsql.fitting.predictor import Linear, Request

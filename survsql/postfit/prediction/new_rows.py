@@ -13,21 +13,22 @@ import polars as pl
 import pyarrow as pa
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
+from survsql import progress
 from survsql.arrays import Floats
 from survsql.curves.steps import read_times
 from survsql.data.breaks import as_numbers
 from survsql.data.cohort import Cohort
-from survsql.data.column_meanings import in_level_order
 from survsql.data.fields import Field, Labels, RowValue, Times, label_fields
-from survsql.data.loading import load_rows
-from survsql.data.quoting import identifier, literal
-from survsql.data.row_output import row_relation
+from survsql.data.reading.column_meanings import in_level_order
+from survsql.data.rows.loading import load_rows
+from survsql.data.rows.row_output import row_relation
+from survsql.data.rows.strata import Strata, label_sql
 from survsql.data.spark_cohort import SparkCohort
-from survsql.data.strata import Strata, label_sql
 from survsql.data.study import Study
-from survsql.engine import progress, tuning
+from survsql.engine import tuning
 from survsql.engine.blocks import Block
 from survsql.engine.parallel import ordered_map
+from survsql.engine.quoting import identifier, literal
 from survsql.engine.spool import empty_batch, to_frame
 from survsql.errors import DataError, count_of, quiet, warn
 from survsql.fitting.state import FitState

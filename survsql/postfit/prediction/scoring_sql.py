@@ -7,12 +7,12 @@ import duckdb
 import polars as pl
 
 from survsql.arrays import Floats
-from survsql.data.column_meanings import in_level_order
-from survsql.data.design import Design
-from survsql.data.expressions import parse_expression
-from survsql.data.quoting import identifier, is_nan, literal
-from survsql.data.strata import Strata
-from survsql.data.variables import Factor, Variable
+from survsql.data.formula.design import Design
+from survsql.data.formula.expressions import parse_expression
+from survsql.data.formula.variables import Factor, Variable
+from survsql.data.reading.column_meanings import in_level_order
+from survsql.data.rows.strata import Strata
+from survsql.engine.quoting import identifier, is_nan, literal
 from survsql.errors import DataError
 from survsql.fitting.predictor import Linear
 from survsql.fitting.state import FitState

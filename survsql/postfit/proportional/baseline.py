@@ -18,7 +18,7 @@ from typing import Any, Self
 import numpy as np
 
 from survsql.arrays import Array, Floats, Ints
-from survsql.data.strata import Strata
+from survsql.data.rows.strata import Strata
 from survsql.engine import tuning
 from survsql.engine.blocks import Block, Store, Stored, concatenate, take
 from survsql.errors import DataError

@@ -8,9 +8,9 @@ from typing import Self
 import numpy as np
 
 from survsql.arrays import Array, Floats, Ints
-from survsql.data.quoting import literal
-from survsql.data.strata import Strata
+from survsql.data.rows.strata import Strata
 from survsql.engine.blocks import Block
+from survsql.engine.quoting import literal
 from survsql.fitting.predictor import Linear, Predictor, Request, RowSql, even_grid
 from survsql.fitting.state import FitState
 from survsql.numerics.linear import covariance_root

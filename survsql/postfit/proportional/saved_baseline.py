@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from survsql.arrays import Array
-from survsql.data.strata import Strata
+from survsql.data.rows.strata import Strata
 from survsql.engine.blocks import concatenate
 from survsql.errors import DataError
 from survsql.fitting.records import Record

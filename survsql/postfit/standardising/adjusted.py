@@ -13,10 +13,10 @@ import polars as pl
 from duckdb import DuckDBPyConnection
 
 from survsql.arrays import Array, Floats, Ints
-from survsql.curves.summaries import read_probs
+from survsql.curves.survival.summaries import read_probs
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Labels, Numbers, Rows, Times, label_fields
-from survsql.data.model_rows import ModelRows
+from survsql.data.rows.model_rows import ModelRows
 from survsql.data.rules import Tally
 from survsql.engine import tuning
 from survsql.engine.blocks import Block, take

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from survsql.arrays import Bools, Floats
-from survsql.curves.summaries import FLAT, read_probs
+from survsql.curves.survival.summaries import FLAT, read_probs
 from survsql.errors import DataError
 from survsql.results import Result, nan_to_null, result
 

@@ -11,10 +11,10 @@ import polars as pl
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Field
 from survsql.data.groups import label_names
-from survsql.data.loading import load_rows
-from survsql.data.model_rows import ModelRows
-from survsql.data.quoting import identifier, literal
-from survsql.data.sources import Source
+from survsql.data.reading.sources import Source
+from survsql.data.rows.loading import load_rows
+from survsql.data.rows.model_rows import ModelRows
+from survsql.engine.quoting import identifier, literal
 from survsql.engine.session import Session
 from survsql.errors import DataError, count_of, quiet
 from survsql.postfit.standardising.adjusted_table import COLUMNS

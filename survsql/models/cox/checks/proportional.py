@@ -14,7 +14,7 @@ import polars as pl
 from survsql.arrays import Floats
 from survsql.engine.blocks import Block, Stored
 from survsql.engine.parallel import total
-from survsql.engine.risk_sets import Exposure, RiskSums
+from survsql.engine.risk_sets.sums import Exposure, RiskSums
 from survsql.fitting.state import FitState
 from survsql.models.cox.hazards import Hazards, LogRisk
 from survsql.models.cox.likelihood import PartialLikelihood

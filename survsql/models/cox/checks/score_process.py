@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from survsql import progress
 from survsql.arrays import Floats
-from survsql.engine import progress
-from survsql.engine.bands import frequency
 from survsql.engine.blocks import Block
 from survsql.engine.parallel import total
-from survsql.engine.risk_sets import RiskSums
+from survsql.engine.risk_sets.chunks import frequency
+from survsql.engine.risk_sets.sums import RiskSums
 from survsql.models.cox.checks.time_grid import TimeGrid
 from survsql.models.cox.hazards import Hazards, LogRisk
 from survsql.models.cox.likelihood import PartialLikelihood

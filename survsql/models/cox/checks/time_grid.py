@@ -8,7 +8,7 @@ import numpy as np
 from survsql.arrays import Floats, Ints
 from survsql.engine.blocks import Block
 from survsql.engine.parallel import ordered_map, total
-from survsql.engine.risk_sets import RiskSets
+from survsql.engine.risk_sets.sums import RiskSets
 from survsql.numerics.order_statistics import quantiles
 from survsql.numerics.sums import sum_by_index
 from survsql.postfit.diagnostics.time_scales import event_times

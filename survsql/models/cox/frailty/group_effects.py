@@ -11,7 +11,7 @@ import numpy as np
 
 from survsql.arrays import Bools, Floats, Ints
 from survsql.engine.blocks import Block
-from survsql.engine.risk_sets import Exposure, RiskSums, Terms
+from survsql.engine.risk_sets.sums import Exposure, RiskSums, Terms
 from survsql.engine.row_values import RowValues
 from survsql.models.cox.hazards import Hazards, LogRisk, expected_events
 from survsql.models.cox.likelihood import PartialLikelihood

@@ -15,7 +15,7 @@ import numpy as np
 
 from survsql.arrays import Bools, Floats
 from survsql.data.cohort import Cohort
-from survsql.data.model_rows import ModelRows
+from survsql.data.rows.model_rows import ModelRows
 from survsql.errors import DataError
 from survsql.fitting.likelihood import Geometry, Likelihood
 from survsql.fitting.search import Search

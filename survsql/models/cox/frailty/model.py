@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 import numpy as np
 import polars as pl
 
-from survsql.data.model_rows import ModelRows
+from survsql.data.rows.model_rows import ModelRows
 from survsql.errors import DataError
 from survsql.fitting.layout import Layout
 from survsql.fitting.likelihood import Likelihood

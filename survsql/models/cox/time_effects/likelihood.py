@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from survsql.arrays import Bools, Floats
-from survsql.data.model_rows import ModelRows, Range
+from survsql.data.rows.model_rows import ModelRows, Range
 from survsql.engine.blocks import Block
 from survsql.engine.parallel import total
-from survsql.engine.risk_sets import Exposure, RiskSets, RiskSums
+from survsql.engine.risk_sets.sums import Exposure, RiskSets, RiskSums
 from survsql.engine.row_values import RowValues
 from survsql.fitting.likelihood import Geometry, Likelihood
 from survsql.models.cox.hazards import LogRisk

@@ -8,8 +8,8 @@ from typing import cast
 import numpy as np
 
 from survsql.data.cohort import Cohort
-from survsql.data.design import Design
-from survsql.data.model_rows import ModelRows
+from survsql.data.formula.design import Design
+from survsql.data.rows.model_rows import ModelRows
 from survsql.fitting.layout import Layout
 from survsql.fitting.likelihood import Likelihood
 from survsql.fitting.model import CURVE_METHODS, Model

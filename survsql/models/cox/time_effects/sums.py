@@ -11,7 +11,7 @@ import numpy as np
 
 from survsql.arrays import Bools, Floats
 from survsql.engine.blocks import Block
-from survsql.engine.risk_sets import Carried, Exposure, RiskSums
+from survsql.engine.risk_sets.sums import Carried, Exposure, RiskSums
 from survsql.models.cox.hazards import Hazards, LogRisk
 from survsql.numerics import chebyshev
 from survsql.numerics.sums import cross_product

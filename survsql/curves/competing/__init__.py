@@ -1,0 +1,1 @@
+"""Cumulative incidence under competing risks, and its tests."""

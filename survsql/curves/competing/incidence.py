@@ -1,0 +1,257 @@
+"""Cumulative incidence under competing risks."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+from duckdb import DuckDBPyConnection
+
+from survsql import limits, progress
+from survsql.arrays import Floats
+from survsql.curves.competing.aalen_johansen import VARIANCES, AalenJohansen
+from survsql.curves.steps import Piece, Steps
+from survsql.data.causes import Causes, Code
+from survsql.data.cohort import Cohort
+from survsql.data.fields import Column, Labels, survival_fields
+from survsql.data.groups import label_names, spread_labels
+from survsql.data.reading.sources import takes_where
+from survsql.data.study import Study
+from survsql.engine.blocks import take
+from survsql.engine.spool import Spool
+from survsql.errors import DataError, check_choice, check_fraction
+from survsql.numerics.inference import CONF_TYPES, survival_limits
+from survsql.results import Result, result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_STEPS = 1_000_000_000  # of all the curves together
+_COLUMNS = ("cause", "time", "incidence", "std_err", "lower", "upper", "net", "crude", "event_free", "n_event")
+
+
+@takes_where
+def cumulative_incidence(
+    source: Any,
+    time: Column,
+    cause: Column,
+    *,
+    censored: Code | None = 0,
+    group_by: Labels = None,
+    entry: Column | None = None,
+    weights: Column | None = None,
+    variance: str = "delta",
+    conf_type: str = "log-log",
+    conf_level: float = 0.95,
+    time_decimals: int | None = 9,
+    connection: DuckDBPyConnection | None = None,
+) -> "CumulativeIncidence":
+    """Estimate the probability of having failed of each cause, by the method of Aalen and Johansen.
+
+    Parameters
+    ----------
+    source, time, group_by, entry, weights, conf_type, conf_level, time_decimals, connection
+        As for `kaplan_meier`.
+    cause
+        A column or expression of numbers or text: why follow-up ended. A row where it is NULL is dropped.
+    censored
+        The code of `cause` that means censored; None or "" if nobody is.
+    variance
+        "delta", as R's `survfit` and Stata give, or "aalen", as `cmprsk` gives.
+
+    Examples
+    --------
+    >>> rows = pl.DataFrame({"t": [1, 1, 2, 3], "why": [1, 2, 1, 0]})
+    >>> ss.cumulative_incidence(rows, "t", "why").at([3])["incidence"].to_list()
+    [0.5, 0.25]
+    """
+    check_choice("variance", variance, VARIANCES)
+    check_choice("conf_type", conf_type, CONF_TYPES)
+    check_fraction("conf_level", conf_level)
+    fields = survival_fields(time, None, entry=entry, weights=weights, group_by=group_by)
+    with Study.of(source, fields, connection=connection, time_decimals=time_decimals).open() as cohort:
+        codes = Causes.read(cohort, cause, censored)
+        cohort.collapse()
+        tally = cohort.tally
+        table, causes = codes.listed(cohort)
+        steps = _curves(cohort, table, causes, AalenJohansen(variance))
+    return CumulativeIncidence(
+        sql=cohort.session.sql,
+        conf_type=conf_type,
+        conf_level=conf_level,
+        _tally=tally,
+        _steps=steps,
+        _causes=causes,
+        _time_label=time,
+    )
+
+
+def _curves(cohort: Cohort, cause_table: str, causes: pl.Series, estimate: AalenJohansen) -> Steps:
+    """Steps whose "groups" are curves: every cause within every group."""
+    session, k = cohort.session, len(causes)
+    numbered = "SELECT grp, row_number() OVER (ORDER BY grp ASC) - 1 AS code FROM (SELECT DISTINCT grp FROM cohort)"
+    coded = session.store("groups", cohort.query(numbered))
+    ((n_groups,),) = session.rows(f"SELECT count(*) FROM {coded}")
+    if n_groups * k > limits.GROUPS:
+        raise DataError(f"{n_groups:,} groups and {k} causes make more than {limits.GROUPS:,} curves.")
+    if k * cohort.tally.n > MOST_STEPS:
+        ((n_times,),) = session.rows(cohort.query("SELECT count(*) FROM (SELECT DISTINCT grp, time FROM cohort)"))
+        if k * n_times > MOST_STEPS:
+            raise DataError(
+                f"{k} causes at {n_times:,} times make more than {MOST_STEPS:,} steps. "
+                "Pool causes, or round the times with time_decimals."
+            )
+    groups = spread_labels(session.frame(f"SELECT grp FROM {coded} ORDER BY code ASC"), label_names(cohort, _COLUMNS))
+    progress.report("Counting risk sets")
+    query = cohort.query(
+        f'SELECT (grp * {k} + cause - 1)::INTEGER AS "group", time, n_risk, n_event, n_censor, n_cause\n'
+        "FROM _surv_cause_steps('numbered') ORDER BY 1 ASC, time ASC",
+        numbered="SELECT code::INTEGER AS grp, number::SMALLINT AS cause, entry, time, event, weight\n"
+        f"FROM cohort JOIN {coded} USING (grp) JOIN {cause_table} USING (cause)",
+    )
+    spool = Spool(session.budget)
+    for batch in session.batches(query):
+        if batch.num_rows:
+            piece = {name: batch[name].to_numpy() for name in batch.schema.names}
+            spool.append(pa.record_batch({**piece, **estimate(piece)}))
+    group, cause = np.divmod(np.arange(n_groups * k), k)
+    labels = pl.DataFrame([*(label.gather(group) for label in groups), causes.gather(cause)])
+    return Steps(spool, labels, n_groups * k, cohort.study.time_decimals, not cohort.has("frequency"))
+
+
+class IncidenceParts(NamedTuple):
+    """What cumulative incidence curves hand to the functions that draw them."""
+
+    steps: Steps  # a curve for each group and cause
+    causes: pl.Series
+    time_label: str
+    exits: Callable[[], Iterator[Piece]]
+    estimates: Callable[[Piece], dict[str, Floats]]
+
+
+@result
+class CumulativeIncidence(Result):
+    """Cumulative incidence curves, one for each group and cause."""
+
+    conf_type: str
+    conf_level: float
+    _steps: Steps
+    _causes: pl.Series
+    _time_label: str
+
+    @cached_property
+    def table(self) -> pl.DataFrame:
+        """The groups, then `cause, time, incidence, std_err, lower, upper` for each cause at each time of exit."""
+        return pl.concat(self._frames(), rechunk=False)
+
+    def at(self, times: float | Iterable[float]) -> pl.DataFrame:
+        """The curves at these times. After a group's last follow-up they are NULL, unless everyone had failed.
+
+        Parameters
+        ----------
+        times
+            The times to report.
+
+        Examples
+        --------
+        >>> round(ss.cumulative_incidence(trial, "weeks", "relapsed").at([10])["incidence"][0], 3)
+        0.435
+        """
+        asked = self._steps.times(times)
+        return self._steps.grid({"time": asked, **self._estimates(self._latest(asked))})
+
+    def net_and_crude(self, times: float | Iterable[float]) -> pl.DataFrame:
+        """The groups, then `cause, time, net, crude, event_free`.
+
+        `crude` is the cumulative incidence; over the causes it adds to 1 - `event_free`. `net` is one less the
+        Kaplan-Meier estimate with the other causes censored. It is larger, and is a probability only in a world where
+        those causes are independent of this one and have been removed.
+
+        Parameters
+        ----------
+        times
+            The times to report.
+
+        Examples
+        --------
+        >>> rows = pl.DataFrame({"t": [1, 2, 3, 4], "why": [2, 2, 1, 0]})
+        >>> ss.cumulative_incidence(rows, "t", "why").net_and_crude([3]).row(0)
+        (1, 3.0, 0.5, 0.25, 0.25)
+        """
+        asked = self._steps.times(times)
+        found = self._latest(asked)
+        net = np.where((asked > self._steps.last_time()) & (found["net"] < 1), np.nan, found["net"])
+        return self._steps.grid(
+            {"time": asked, "net": net, "crude": found["incidence"], "event_free": found["event_free"]}
+        )
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        cause: Code | None = None,
+        limits: bool = True,
+        net: bool = False,
+        at_risk: bool | Iterable[float] = True,
+    ) -> "Axes":
+        """Draw the curves of every cause, or of one, with limits and numbers at risk; `net` adds the net rates.
+
+        Examples
+        --------
+        >>> ss.cumulative_incidence(trial, "weeks", "relapsed", group_by="arm").plot().get_ylabel()
+        'Cumulative incidence'
+        """
+        from survsql.plots.incidence import plot_incidence
+
+        return plot_incidence(self._parts(), ax, cause=cause, limits=limits, net=net, at_risk=at_risk)
+
+    def plot_stacked(self, ax: "Axes | None" = None, *, group: object = None) -> "Axes | list[Axes]":
+        """Draw the causes on top of each other; what is left above them is free of any event.
+
+        With several groups, each gets a panel and a list of axes is returned, unless `group` chooses one.
+
+        Examples
+        --------
+        >>> curves = ss.cumulative_incidence(trial, "weeks", "relapsed", group_by="arm")
+        >>> curves.plot_stacked(group="placebo").get_title()
+        'arm: placebo'
+        """
+        from survsql.plots.incidence import plot_stacked
+
+        return plot_stacked(self._parts(), ax, group=group)
+
+    def _latest(self, times: Floats) -> Piece:
+        found = self._steps.latest(times, {"incidence": 0, "variance": 0, "event_free": 1, "net": 0})
+        unknown = (times > self._steps.last_time()) & (found["event_free"] > 0)
+        return {name: np.where(unknown, np.nan, values) for name, values in found.items()}
+
+    def _parts(self) -> IncidenceParts:
+        return IncidenceParts(self._steps, self._causes, self._time_label, self._exits, self._estimates)
+
+    def _estimates(self, piece: Piece) -> dict[str, Floats]:
+        incidence, std_err = piece["incidence"], np.sqrt(piece["variance"])
+        with np.errstate(all="ignore"):
+            lower, upper = survival_limits(incidence, std_err / incidence, self.conf_type, self.conf_level)
+        if self.conf_type == "plain":
+            lower, upper = (np.where(incidence == 0, 0.0, limit) for limit in (lower, upper))
+        return {"incidence": incidence, "std_err": std_err, "lower": lower, "upper": upper}
+
+    def _exits(self) -> Iterator[Piece]:
+        for piece in self._steps.pieces():
+            if (leaving := piece["n_event"] + piece["n_censor"] > 0).any():
+                yield piece if leaving.all() else take(piece, leaving)
+
+    def _frames(self) -> Iterator[pl.DataFrame]:
+        for piece in self._exits():
+            yield self._steps.frame(piece["group"], {"time": piece["time"], **self._estimates(piece)})
+
+    def _title(self) -> str:
+        return f"Cumulative incidence at the end of follow-up, {100 * self.conf_level:g}% {self.conf_type} limits"
+
+    def _shown(self) -> pl.DataFrame:
+        end = np.array([np.inf])
+        last = self._steps.latest(end, {"time": np.nan, "incidence": 0, "variance": 0})
+        n_event = self._steps.counts_between(end, ["n_cause"])["n_cause"]
+        return self._steps.grid({"n_event": n_event, "time": last["time"], **self._estimates(last)})

@@ -1,0 +1,1 @@
+"""Curves from interval-censored times."""

@@ -1,0 +1,1 @@
+"""Tables by interval of time: life tables and hazards."""

@@ -1,0 +1,1 @@
+"""Formulas: their terms, variables and columns as SQL."""

@@ -1,0 +1,1 @@
+"""Rows made from other rows: start-stop rows, episodes and matched sets."""

@@ -1,0 +1,106 @@
+"""Reading a cohort into blocks, and checking it in the same scan."""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from survsql import progress
+from survsql.arrays import Array, Floats
+from survsql.data.cohort import Cohort
+from survsql.data.rows.label_codes import LabelKeys, cluster_key, code_table
+from survsql.data.rows.model_rows import (
+    CODED,
+    ModelRows,
+    Totals,
+    block_query,
+    finish_rows,
+    new_store,
+    rough_centre,
+    to_block,
+    usable_rows,
+)
+from survsql.data.rows.spark_rows import load_spark_rows
+from survsql.data.spark_cohort import SparkCohort
+from survsql.engine import tuning
+from survsql.engine.blocks import Blocks, Store, Stored
+from survsql.engine.parallel import ordered_map, total
+
+
+def load_rows(
+    cohort: Cohort,
+    columns: Sequence[str],
+    *,
+    extra: Mapping[str, str] | None = None,
+    numbered: bool = False,
+    centre: Floats | None = None,
+) -> ModelRows:
+    """Read and check the rows in one scan.
+
+    `columns` is the SQL of the design's columns, and `extra` that of further numeric arrays, by name. `numbered`
+    adds `row`, each row's place among the usable rows of this scan.
+    """
+    if isinstance(cohort, SparkCohort) and not cohort.is_collapsed:
+        return load_spark_rows(cohort, columns, extra or {}, numbered=numbered, centre=centre)
+    session = cohort.session
+    # Columns that are fields as they stand are checked here for nothing, by sums that are needed anyway.
+    unchecked = [] if numbered else [j for j, sql in enumerate(columns) if sql in cohort.numbers]
+    stems = [stem for stem in CODED if cohort.has(stem) and not (stem == "cluster" and cluster_key(cohort))]
+    tables = {stem: code_table(cohort, stem, CODED[stem]) for stem in stems}
+    keys = {stem: found for stem, table in tables.items() if (found := LabelKeys.of(cohort, stem, table))}
+    extra = {**(extra or {}), **{stem: found.sql for stem, found in keys.items()}}
+    select, strata_table = block_query(cohort, columns, extra, [columns[j] for j in unchecked], tables)
+    progress.report("Reading")
+    batches = (b for b in session.batches(select, tuning.block_rows(len(columns))) if b.num_rows)
+    store, skipped = new_store(session), False
+    head = []  # up to the first batch with a usable row
+    for batch in batches:
+        head = [_screened(batch, unchecked)]
+        if usable_rows(head[0]).num_rows:
+            break
+        skipped = True
+    if centre is None:
+        centre = rough_centre(head[0], len(columns)) if head else np.zeros(len(columns))
+
+    def keep(item: tuple[int, pa.RecordBatch]) -> tuple[dict[str, Stored] | None, Totals]:
+        block, totals = _checked_block(item[1], centre, store, unchecked)
+        block |= {stem: found.decoded(block[stem]) for stem, found in keys.items() if stem != "cluster"}
+        if numbered:
+            block["row"] = item[0] + np.arange(totals.rows)
+        return store.keep_block(block) if totals.rows else None, totals
+
+    counted = _with_first_rows(itertools.chain(head, batches), numbered)
+    kept = list(ordered_map(keep, counted, session.budget.threads))
+    totals = total(totals for _, totals in kept) if kept else None
+    if totals is not None and skipped:
+        totals = totals._replace(faults=totals.faults + 1)
+    blocks = Blocks(store, (stored for stored, _ in kept if stored is not None))
+    return finish_rows(cohort, blocks, totals, centre, strata_table)
+
+
+def _checked_block(
+    batch: pa.RecordBatch, centre: Floats, store: Store, unchecked: list[int]
+) -> tuple[dict[str, Array], Totals]:
+    """`to_block`, without the rows in which one of the `unchecked` columns is not finite."""
+    if not any(batch.column(f"x{j}").null_count for j in unchecked):
+        block, totals = to_block(batch, centre, store)
+        if np.isfinite(totals.x[unchecked]).all():
+            return block, totals
+    return to_block(_screened(batch, unchecked), centre, store)
+
+
+def _screened(batch: pa.RecordBatch, unchecked: list[int]) -> pa.RecordBatch:
+    """The batch, with a `fault` also where one of these columns is not finite."""
+    usable = batch.column("fault").to_numpy() == 0
+    for j in unchecked:
+        usable &= np.isfinite(batch.column(f"x{j}").to_numpy(zero_copy_only=False))
+    return batch.set_column(batch.schema.get_field_index("fault"), "fault", pa.array((~usable).view(np.uint8)))
+
+
+def _with_first_rows(batches: Iterable[pa.RecordBatch], numbered: bool) -> Iterable[tuple[int, pa.RecordBatch]]:
+    first_row = 0
+    for batch in batches:
+        yield first_row, batch
+        if numbered:
+            first_row += batch.num_rows - int(np.count_nonzero(batch.column("fault").to_numpy()))

@@ -1,0 +1,1 @@
+"""Rows arranged by event time, and sums over their risk sets."""

@@ -1,0 +1,79 @@
+"""Moving each stratum's covariates and offset to the cohort's means, where the strata lie far apart.
+
+A partial likelihood compares rows only within a stratum, so the move changes nothing in it. Without it, a covariate
+such as a matched set's calendar day takes exp(x'b) out of range, and its variance is lost to rounding.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from survsql.arrays import Bools, Floats, Ints
+from survsql.engine.blocks import Block
+from survsql.engine.parallel import total
+from survsql.engine.risk_sets.chunks import Band
+from survsql.numerics.sums import sum_by_index
+
+_FAR = 60.0  # from the mean: in spreads within strata for a covariate, and in log risk for the offset
+_GLANCE = 4_096  # rows of each block from which that spread is judged
+
+
+def levelled(bands: list[Band], mean: Floats, mean_offset: float, extent: Floats) -> list[Band]:
+    """The bands, moved if need be so that each stratum's events average `mean` and `mean_offset`.
+
+    `extent` is how far from its mean each of the leading columns of x reaches; any further columns stay as they are.
+    Moved bands have a `displacement`, and if their rows are numbered, the covariates as they were in `given_x`.
+    """
+    squares, pairs, far_offsets = total(band.blocks.sum(partial(_differences, mean_offset)) for band in bands)
+    spread = np.sqrt(squares[: len(extent)] / max(2 * pairs, 1))
+    is_rounding = (spread > 0) & (spread < 1e-13 * extent)  # such a column is aliased, and must stay so
+    moving = np.zeros(len(squares) + 1, bool)
+    moving[: len(extent)], moving[-1] = (extent > _FAR * spread) & ~is_rounding, far_offsets > 0
+    if not moving.any():
+        return bands
+    target = np.concatenate([mean, np.zeros(len(squares) - len(mean)), [mean_offset]])
+    found, last = [], (-1, target)
+    for band in bands:
+        slots = band.slots()
+        size = len(slots.starts)
+        run = np.append(np.searchsorted(slots.starts, np.arange(len(slots)), side="right") - 1, size)
+        sums, weight = band.blocks.sum(partial(_event_sums, run, size + 1))
+        displacement = np.where(moving, sums[:size] / weight[:size, None] - target, 0.0)
+        if band.first_stratum == last[0]:  # a stratum moves as one, through all its bands
+            displacement[0] = last[1]
+        last = (band.last_stratum, displacement[-1])
+        blocks = band.blocks.with_columns(partial(_moved, run, displacement, target, moving))
+        found.append(replace(band, blocks=blocks, displacement=blocks.store.keep(displacement)))
+    return found
+
+
+def _differences(mean_offset: float, block: Block) -> tuple[Floats, int, int]:
+    """The squared differences of x between some rows of one stratum, their number, and the number of far offsets."""
+    stratum = block["stratum"][:_GLANCE]
+    order = np.argsort(stratum, kind="stable")
+    steps = np.diff(block["x"][order], axis=0)[np.diff(stratum[order]) == 0]
+    far = int((np.abs(block["offset"] - mean_offset) > _FAR).sum()) if "offset" in block else 0
+    return (steps**2).sum(axis=0), len(steps), far
+
+
+def _event_sums(run: Ints, size: int, block: Block) -> tuple[Floats, Floats]:
+    """By stratum, the weighted sums over events of x and the offset, and of 1."""
+    place, weight = run[block["stop"]], block["weight"] * block["event"]
+    offset = sum_by_index(place, size, weight * block.get("offset", 0.0))
+    return np.column_stack([sum_by_index(place, size, weight, block["x"]), offset]), sum_by_index(place, size, weight)
+
+
+def _moved(run: Ints, displacement: Floats, target: Floats, moving: Bools, block: Block) -> Block:
+    place = run[block["stop"]]
+    is_at_risk = place < len(displacement)  # any other row is in no risk set, and is put at the mean
+
+    def move(values: Floats, j: int) -> Floats:
+        return np.where(is_at_risk, values - displacement[:, j].take(place, mode="clip"), target[j])
+
+    moved = {"x": block["x"].copy("K")}
+    for j in np.flatnonzero(moving[:-1]):
+        moved["x"][:, j] = move(block["x"][:, j], int(j))
+    if moving[-1]:
+        moved["offset"] = move(block["offset"], -1)
+    return moved | ({"given_x": block["x"]} if "row" in block else {})

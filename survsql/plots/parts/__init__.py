@@ -1,0 +1,1 @@
+"""What figures share: their look, their panels and their margins."""
