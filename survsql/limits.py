@@ -8,4 +8,4 @@ GROUPS = 1_000_000
 INTERVALS = 100_000
 LISTED_NUMBERS = 1_000_000  # in any one option
 SPARK_CELLS = 2_000_000  # rows of a table of counts that the driver receives
-SPARK_SLOT_VALUES = 5_000_000  # distinct event times, counted in each stratum, times (covariate columns + 1)
+SPARK_TIME_VALUES = 5_000_000  # distinct event times, counted in each stratum, times (covariate columns + 1)

@@ -70,7 +70,7 @@ _ROLES = {
     "sampling_weight": "sampling_weights",
     "group": "group_by",
     "stratum": "strata",
-    "known_effect": "offset",
+    "offset_term": "offset",
 }
 
 
@@ -92,7 +92,7 @@ def survival_fields(
         ("entry", entry, "time"),
         ("frequency", weights, "weight"),
         ("sampling_weight", sampling_weights, "weight"),
-        ("known_effect", offset, "number"),
+        ("offset_term", offset, "number"),
     ]
     return (
         Field("time", time, "time"),

@@ -68,7 +68,7 @@ def typed(item: Field, kind: DuckDBPyType, time_decimals: int | None) -> str:
         return f"{raw}::DOUBLE" if is_whole(kind) else f"_surv_time({raw}, {literal(time_decimals)})"
     if kind.id == "interval":
         return f"epoch({raw}) / 86400"
-    if kind.id == "float" and item.sql is None and item.name != "known_effect" and item.kind == "number":
+    if kind.id == "float" and item.sql is None and item.name != "offset_term" and item.kind == "number":
         return f"{raw}::VARCHAR::DOUBLE"  # by its digits, so that it meets the break or the limit that it equals
     return f"{raw}::DOUBLE" if is_numeric(kind) else f"TRY_CAST({raw}::VARCHAR AS DOUBLE)"
 

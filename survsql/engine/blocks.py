@@ -125,12 +125,12 @@ class Blocks:
         merged = ({**old, **new} for old, new in zip(self._stored, added, strict=True))
         return Blocks(self.store, ({k: v for k, v in block.items() if k not in without} for block in merged))
 
-    def slot_keys(self, keys_of: Callable[[Block], Array], n_columns: int) -> Array | None:
-        """The sorted union of the blocks' keys, or None as soon as there are too many for one band."""
+    def time_keys(self, keys_of: Callable[[Block], Array], n_columns: int) -> Array | None:
+        """The sorted union of the blocks' keys, or None as soon as there are too many for one chunk."""
         keys: Array | None = None
         for found in self.map(keys_of):
             keys = found if keys is None else np.union1d(keys, found)
-            if len(keys) > tuning.band_slots(n_columns):
+            if len(keys) > tuning.chunk_times(n_columns):
                 return None
         return keys
 

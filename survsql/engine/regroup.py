@@ -64,7 +64,7 @@ def sum_by_key(
 
     `n_rows` is about how many rows there are. With `dense`, keys are row numbers below it and come out in order.
     """
-    n_parts = min(n_rows // tuning.BLOCK_ROWS + 1, 4 * tuning.MOST_BANDS)
+    n_parts = min(n_rows // tuning.BLOCK_ROWS + 1, 4 * tuning.MOST_CHUNKS)
 
     def part_of(block: Block) -> Ints:
         key = block["key"].astype(np.uint64)

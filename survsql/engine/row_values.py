@@ -40,11 +40,11 @@ class RowValues(Generic[T]):
     def over(
         cls, risk_sets: RiskSets, terms: Terms, prepare: Callable[[RiskSums], Callable[[Block], T]]
     ) -> "RowValues[T]":
-        """Values that depend on the risk sets. `prepare` makes the function of a block from its band's sums."""
-        several = len(risk_sets.bands) > 1
+        """Values that depend on the risk sets. `prepare` makes the function of a block from its chunk's sums."""
+        several = len(risk_sets.chunks) > 1
         return cls(
-            lambda visit: risk_sets.sweep(terms, lambda sums: visit(sums.band.blocks, prepare(sums))),
-            sum(band.blocks.n_rows for band in risk_sets.bands),
+            lambda visit: risk_sets.sweep(terms, lambda sums: visit(sums.chunk.blocks, prepare(sums))),
+            sum(chunk.blocks.n_rows for chunk in risk_sets.chunks),
             risk_sets.budget,
             several,
             several and bool(risk_sets.sum_blocks(_has_late_entry)),

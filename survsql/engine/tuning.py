@@ -6,8 +6,8 @@ MANY_CELLS = 100_000  # from which they are counted by packed keys
 MOST_KEYS = 2**23  # the largest range of such keys
 BLOCK_VALUES = 1_400_000  # numbers in a block of covariates
 BLOCK_ROWS = 131_072  # and rows, at most
-BAND_SLOTS = 40_000  # event times in a band
-MOST_BANDS = 1_024
+BAND_SLOTS = 40_000  # event times in a chunk
+MOST_CHUNKS = 1_024
 REGROUP_BYTES = 2**23  # rows that are reordered at once
 WARM_START_ROWS = 200_000  # from this size on, a fit starts from a fit to a sample
 
@@ -17,6 +17,6 @@ def block_rows(n_columns: int) -> int:
     return min(BLOCK_ROWS, max(1_024, BLOCK_VALUES // max(n_columns, 1)))
 
 
-def band_slots(n_columns: int) -> int:
-    """Event times in a band with this many covariate columns."""
+def chunk_times(n_columns: int) -> int:
+    """Event times in a chunk with this many covariate columns."""
     return min(BAND_SLOTS, max(512, 12 * BAND_SLOTS // max(n_columns, 1)))

@@ -12,7 +12,7 @@ import numpy as np
 from survsql.arrays import Bools, Floats
 from survsql.fitting.likelihood import Likelihood
 from survsql.numerics.approach import approach
-from survsql.numerics.newton import Guide, Maximum
+from survsql.numerics.newton import Maximum, PilotFit
 
 _ASTRAY = 0.25  # in units of the scale: a sample whose estimates are this far off has missed something
 _EQUAL = 1e-7  # log-likelihoods this close are equal, for a subject of weight 1
@@ -90,10 +90,10 @@ class Search:
         if not near.maximum.converged:
             return None
         if np.array_equal(near.maximum.free, asked):  # then no column is aliased in the whole either
-            point, guide = self._approach(sample, near)
+            point, pilot = self._approach(sample, near)
             if point is None:
                 return None
-            end: _End | None = self._ended(self.likelihood.climb(point, asked, near.scale, guide=guide), near.scale)
+            end: _End | None = self._ended(self.likelihood.climb(point, asked, near.scale, pilot=pilot), near.scale)
         else:
             end = self._climb(near.maximum.estimate, asked, borrowed=True)
         if end is None or not end.maximum.converged:
@@ -102,7 +102,7 @@ class Search:
         is_near = end.distance(near) <= max(_ASTRAY, min(5 * errors.max(), 1.0))
         return end if self.likelihood.is_concave or is_near else None
 
-    def _approach(self, sample: Likelihood, near: _End) -> tuple[Floats | None, Guide | None]:
+    def _approach(self, sample: Likelihood, near: _End) -> tuple[Floats | None, PilotFit | None]:
         free, whole = near.maximum.free, self.likelihood
         return approach(
             lambda parameters: whole.score(parameters, free),

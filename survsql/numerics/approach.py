@@ -7,7 +7,7 @@ import numpy as np
 
 from survsql.arrays import Floats
 from survsql.numerics.linear import secant_update
-from survsql.numerics.newton import LEAST_SAMPLE_ERROR, STEP_TOLERANCE, Evaluation, Guide, Maximum
+from survsql.numerics.newton import LEAST_SAMPLE_ERROR, STEP_TOLERANCE, Evaluation, Maximum, PilotFit
 
 
 def approach(
@@ -17,12 +17,12 @@ def approach(
     factor: float,
     scale: Floats,
     extent: Floats,
-) -> tuple[Floats | None, Guide | None]:
-    """A start so near the maximum that one full evaluation usually ends the search, and a guide for that search.
+) -> tuple[Floats | None, PilotFit | None]:
+    """A start so near the maximum that one full evaluation usually ends the search, and a pilot fit for that search.
 
     `rough` is the maximum of `sample`, whose log-likelihood times `factor` is about the whole's. The solver judges the
     start as it does any other. There is none if the whole is nothing like the sample, as when the sample missed an
-    outlier. `scale` is as for `maximise`, and `extent` as for `Guide`.
+    outlier. `scale` is as for `maximise`, and `extent` as for `PilotFit`.
     """
     estimate, covariance = rough.estimate, rough.covariance / factor
     error = max(LEAST_SAMPLE_ERROR, float((np.sqrt(np.diag(rough.covariance)) * scale).max()))
@@ -40,5 +40,5 @@ def approach(
         shrinking = 1.0 if last is None else size / previous
         error = error if last is None else max(error, shrinking)
         if size * shrinking * error < STEP_TOLERANCE:
-            return estimate, Guide(sample, factor, STEP_TOLERANCE / error, extent)
+            return estimate, PilotFit(sample, factor, STEP_TOLERANCE / error, extent)
         previous, last = size, (step, here)

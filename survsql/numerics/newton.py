@@ -15,7 +15,7 @@ STEP_TOLERANCE = 1e-9  # a step this small, in units of `scale`, ends the search
 GAIN_TOLERANCE = 1e-11  # so does a gain this small, for each event, if steps no longer shrink
 ROUNDING = 1e-13  # a fall this small, relative to the log-likelihood's terms, is not a fall
 ROUGH_STEP, ROUGH_GAIN = 2e-2, 20.0  # a step within both ends a search that only looks for a start
-GUIDE_TOLERANCE = 2e-8  # the most that a sample may move the information, relative to itself
+PILOT_TOLERANCE = 2e-8  # the most that a sample may move the information, relative to itself
 LEAST_SAMPLE_ERROR = 4e-3  # no sample's derivatives are trusted further than this, relative to the whole's
 LONGEST_STEP = 5.0  # in units of `scale`; doubled whenever such a step succeeds
 
@@ -52,7 +52,7 @@ class Maximum:
 
 
 @dataclass(frozen=True)
-class Guide:
+class PilotFit:
     """A sample that says how the information changes over a last, very short step, which spares a full evaluation.
 
     The error is the step times the sample's relative error. Heavy tails make both larger than they seem, so the step
@@ -71,7 +71,7 @@ class Guide:
             return None
         ratios = np.diag(inverse(information[inner])) / np.diag(inverse(known[inner]))
         error = max(float(np.abs(np.log(ratios)).max()), LEAST_SAMPLE_ERROR)
-        if not (np.abs(step) * self.extent).max() * error <= GUIDE_TOLERANCE:
+        if not (np.abs(step) * self.extent).max() * error <= PILOT_TOLERANCE:
             return None
         return np.asarray(self.factor * self.sample(before + step).information - known)
 
@@ -84,7 +84,7 @@ def maximise(
     scale: Floats | None = None,
     weight: float | None = None,
     first: Evaluation | None = None,
-    guide: Guide | None = None,
+    pilot: PilotFit | None = None,
     rough: bool = False,
 ) -> Maximum:
     """Maximise over the `free` parameters. `first` is the objective at `start`, if known.
@@ -107,10 +107,10 @@ def maximise(
         # Near a finite maximum steps shrink quadratically. On the way to infinity they keep their size.
         lasting = size >= 0.6 * previous
         running_away = lasting & (size > 1e-7) & (np.abs(step) > 1e-3 * np.abs(estimate[free]))
-        if guide is not None and size.max() <= guide.reach:
+        if pilot is not None and size.max() <= pilot.reach:
             whole_step = np.zeros(len(start))
             whole_step[free] = step
-            if (change := guide.change(estimate, whole_step, here.information, free)) is not None:
+            if (change := pilot.change(estimate, whole_step, here.information, free)) is not None:
                 estimate += whole_step
                 here = here._replace(loglik=here.loglik + gain, information=here.information + change)
                 covariance[inner], settled = inverse(here.information[inner]), True

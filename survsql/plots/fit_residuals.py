@@ -113,7 +113,7 @@ def _score(state: FitState) -> tuple[str, str]:
     """The label and the SQL of the linear predictor."""
     linear = state.model.linear(state, "linear", "zero")
     parts = [f"{literal(b)} * ({sql})" for b, sql in zip(linear.slopes, state.columns, strict=True)]
-    parts += [literal(float(linear.constant - linear.origin @ linear.slopes)), *["known_effect"] * state.has("offset")]
+    parts += [literal(float(linear.constant - linear.origin @ linear.slopes)), *["offset_term"] * state.has("offset")]
     return "Linear predictor" if state.layout.n_intercepts == 1 else "Risk score", " + ".join(parts)
 
 
@@ -134,10 +134,10 @@ def _covariates(state: FitState, kind: str, against: str | None, terms: Names) -
 
 def _knots(rows: ModelRows, transform: str) -> tuple[Floats, Floats]:
     """Event times in order, all of them unless they are very many, and the scale at each."""
-    scale, bands = time_scale(rows, transform), rows.risk_sets.bands
+    scale, chunks = time_scale(rows, transform), rows.risk_sets.chunks
     step, picked = sum(g.shape[0] for g in scale) // _MOST_KNOTS + 1, []
-    for band, g in zip(bands, scale, strict=True):
-        time = band.stored_slots["time"][:]
+    for chunk, g in zip(chunks, scale, strict=True):
+        time = chunk.stored_times["time"][:]
         places = np.append(np.arange(0, len(time), step), [time.argmin(), time.argmax()])
         picked.append([time[places], g[:][places]])
     time, value = np.hstack(picked)

@@ -216,7 +216,7 @@ class PrognosticIndex(Table):
         0.572
         """
         study = outcome_study(Outcomes(newdata, time, event, entry, weights, connection), self._fit, strata=True)
-        study = self._unrounded.read_by(study, Field("known_effect", self._unrounded.sql, "number"))
+        study = self._unrounded.read_by(study, Field("offset_term", self._unrounded.sql, "number"))
         formula = " + ".join(map(":".join, self._score.design.terms)) if formula is None else formula
         if self._fit is None:
             return result_of(fit(Cox(), study, [formula], self._level))

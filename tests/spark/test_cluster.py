@@ -85,7 +85,7 @@ def test_the_driver_receives_no_more_for_more_rows(spark, monkeypatch):
 def test_a_summary_that_is_too_large_is_refused(spark, cohort, monkeypatch):
     with pytest.raises(ss.DataError, match="Round the times"):
         ss.kaplan_meier(spark.range(limits.SPARK_CELLS + 1, numPartitions=1), "id", "true")
-    monkeypatch.setattr(limits, "SPARK_SLOT_VALUES", 100)
+    monkeypatch.setattr(limits, "SPARK_TIME_VALUES", 100)
     with pytest.raises(ss.DataError, match=r"more than 50 distinct event times.*Round the times"):
         ss.cox(cohort, "exact", "event", "x")
 

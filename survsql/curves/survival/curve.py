@@ -13,7 +13,7 @@ from survsql.curves.steps import Piece, Steps, read_times
 from survsql.data.rules import Tally
 from survsql.engine.parallel import ordered_map
 from survsql.errors import DataError
-from survsql.results import Result, result
+from survsql.results import Result, result, tally_of
 
 COUNTS = ("time", "n_risk", "n_event", "n_censor")
 
@@ -106,4 +106,4 @@ class Curve(Result):
 def parts_of(curve: Curve) -> CurveParts:
     """A curve's steps and estimates."""
     sample, estimates = curve._sample, (curve._exits, curve._estimates, curve._estimates_at)
-    return CurveParts(curve._steps, sample, curve._tally, curve.conf_level, sample.study.fields[0].text, *estimates)
+    return CurveParts(curve._steps, sample, tally_of(curve), curve.conf_level, sample.study.fields[0].text, *estimates)

@@ -97,14 +97,14 @@ class ModelRows:
 
     @cached_property
     def risk_sets(self) -> RiskSets:
-        """The rows arranged by event time. After this, pass over its bands: `blocks` may be empty."""
+        """The rows arranged by event time. After this, pass over its chunks: `blocks` may be empty."""
         return self.within_strata(self.arranged(self.blocks))
 
     def within_strata(self, risk_sets: RiskSets) -> RiskSets:
         """Risk sets of these rows, with strata whose covariates or offsets lie far apart moved to the means."""
         if self.strata_table is None:
             return risk_sets
-        return RiskSets(levelled(risk_sets.bands, self.means - self.centre, self.mean_offset, self.extent))
+        return RiskSets(levelled(risk_sets.chunks, self.means - self.centre, self.mean_offset, self.extent))
 
     def arranged(self, blocks: Blocks) -> RiskSets:
         """Other blocks of these rows, arranged by event time."""
@@ -160,7 +160,7 @@ def block_query(
     optional = {
         "event": ("event", "(event = 1)::UTINYINT"),
         "sampling_weight": ("frequency", "weight"),
-        "known_effect": ("offset", "known_effect"),
+        "offset_term": ("offset", "offset_term"),
     }
     arrays |= dict(optional[name] for name in optional if cohort.has(name)) | dict(extra)
     arrays |= {f"x{j}": sql for j, sql in enumerate(columns)}

@@ -1,4 +1,4 @@
-"""Slots: the distinct event times of each stratum, and where a row's times fall among them."""
+"""The distinct event times of each stratum, and where a row's times fall among them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +13,7 @@ _LARGEST_TABLE = 2**21
 
 
 @dataclass(frozen=True)
-class Slots:
+class EventTimes:
     """Event times in order of stratum and time."""
 
     stratum: Ints
@@ -26,17 +26,17 @@ class Slots:
 
     @cached_property
     def starts(self) -> Ints:
-        """Each stratum's first slot."""
+        """Each stratum's first event time."""
         return run_starts(self.stratum)
 
     @property
     def first_run(self) -> slice:
-        """The slots of the first stratum."""
+        """The event times of the first stratum."""
         return slice(0, self.starts[1] if len(self.starts) > 1 else len(self))
 
     @property
     def last_run(self) -> slice:
-        """The slots of the last stratum."""
+        """The event times of the last stratum."""
         return slice(self.starts[-1], len(self))
 
 
@@ -58,8 +58,8 @@ def event_keys(block: Block) -> Array:
     return np.asarray(stratum + 1j * times[rank])
 
 
-class SlotIndex:
-    """Finds, for a stratum and a time, the stratum's last slot at or before that time."""
+class EventTimeIndex:
+    """Finds, for a stratum and a time, the stratum's last event time at or before that time."""
 
     def __init__(self, keys: Array) -> None:
         self._stratified = np.iscomplexobj(keys)
@@ -71,16 +71,16 @@ class SlotIndex:
             self._pairs = Counter(self.stratum * self._width + self._times.at_most(self.time))
 
     def find(self, block: Block, column: str) -> Ints:
-        """Each row's slot for this time column; one past the last slot where its stratum has none so early."""
-        slot = self._times.at_most(block[column])
+        """Each row's event-time index for this column; one past the last where its stratum has no event so early."""
+        time_index = self._times.at_most(block[column])
         if self._stratified:
-            slot = self._pairs.at_most(block["stratum"] * self._width + slot)
-        slot -= 1
-        none = slot < 0
+            time_index = self._pairs.at_most(block["stratum"] * self._width + time_index)
+        time_index -= 1
+        none = time_index < 0
         if self._stratified:
-            none |= self.stratum[slot] != block["stratum"]
-        slot[none] = len(self.time)
-        return slot
+            none |= self.stratum[time_index] != block["stratum"]
+        time_index[none] = len(self.time)
+        return time_index
 
 
 class Counter:

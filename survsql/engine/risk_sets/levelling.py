@@ -12,39 +12,39 @@ import numpy as np
 from survsql.arrays import Bools, Floats, Ints
 from survsql.engine.blocks import Block
 from survsql.engine.parallel import total
-from survsql.engine.risk_sets.chunks import Band
+from survsql.engine.risk_sets.chunks import TimeChunk
 from survsql.numerics.sums import sum_by_index
 
 _FAR = 60.0  # from the mean: in spreads within strata for a covariate, and in log risk for the offset
 _GLANCE = 4_096  # rows of each block from which that spread is judged
 
 
-def levelled(bands: list[Band], mean: Floats, mean_offset: float, extent: Floats) -> list[Band]:
-    """The bands, moved if need be so that each stratum's events average `mean` and `mean_offset`.
+def levelled(chunks: list[TimeChunk], mean: Floats, mean_offset: float, extent: Floats) -> list[TimeChunk]:
+    """The chunks, moved if need be so that each stratum's events average `mean` and `mean_offset`.
 
     `extent` is how far from its mean each of the leading columns of x reaches; any further columns stay as they are.
-    Moved bands have a `displacement`, and if their rows are numbered, the covariates as they were in `given_x`.
+    Moved chunks have a `displacement`, and if their rows are numbered, the covariates as they were in `given_x`.
     """
-    squares, pairs, far_offsets = total(band.blocks.sum(partial(_differences, mean_offset)) for band in bands)
+    squares, pairs, far_offsets = total(chunk.blocks.sum(partial(_differences, mean_offset)) for chunk in chunks)
     spread = np.sqrt(squares[: len(extent)] / max(2 * pairs, 1))
     is_rounding = (spread > 0) & (spread < 1e-13 * extent)  # such a column is aliased, and must stay so
     moving = np.zeros(len(squares) + 1, bool)
     moving[: len(extent)], moving[-1] = (extent > _FAR * spread) & ~is_rounding, far_offsets > 0
     if not moving.any():
-        return bands
+        return chunks
     target = np.concatenate([mean, np.zeros(len(squares) - len(mean)), [mean_offset]])
     found, last = [], (-1, target)
-    for band in bands:
-        slots = band.slots()
-        size = len(slots.starts)
-        run = np.append(np.searchsorted(slots.starts, np.arange(len(slots)), side="right") - 1, size)
-        sums, weight = band.blocks.sum(partial(_event_sums, run, size + 1))
+    for chunk in chunks:
+        event_times = chunk.event_times()
+        size = len(event_times.starts)
+        run = np.append(np.searchsorted(event_times.starts, np.arange(len(event_times)), side="right") - 1, size)
+        sums, weight = chunk.blocks.sum(partial(_event_sums, run, size + 1))
         displacement = np.where(moving, sums[:size] / weight[:size, None] - target, 0.0)
-        if band.first_stratum == last[0]:  # a stratum moves as one, through all its bands
+        if chunk.first_stratum == last[0]:  # a stratum moves as one, through all its chunks
             displacement[0] = last[1]
-        last = (band.last_stratum, displacement[-1])
-        blocks = band.blocks.with_columns(partial(_moved, run, displacement, target, moving))
-        found.append(replace(band, blocks=blocks, displacement=blocks.store.keep(displacement)))
+        last = (chunk.last_stratum, displacement[-1])
+        blocks = chunk.blocks.with_columns(partial(_moved, run, displacement, target, moving))
+        found.append(replace(chunk, blocks=blocks, displacement=blocks.store.keep(displacement)))
     return found
 
 

@@ -3,9 +3,9 @@
 A row is a point at its exit and, with late entry, a second one of negative weight at its entry. A comparable pair is
 an event and a strictly later point of its stratum, a censoring being later than the events at its time.
 
-The points are cut into bands by (stratum, time) and into buckets by (stratum, score). A pair in one band is counted
-when that band is in memory, a pair in two bands and one bucket when that bucket is, and any other from a table of
-totals by band and bucket. A key that is itself a cut gets a part of its own, which is streamed, so ties never make a
+The points are cut into chunks by (stratum, time) and into buckets by (stratum, score). A pair in one chunk is counted
+when that chunk is in memory, a pair in two chunks and one bucket when that bucket is, and any other from a table of
+totals by chunk and bucket. A key that is itself a cut gets a part of its own, which is streamed, so ties never make a
 part too large.
 """
 
@@ -35,27 +35,27 @@ def pair_sums(rows: Blocks) -> Iterator[Block]:
     time_cuts, score_cuts = _cuts(rows, "time"), _cuts(rows, "score")
     grid = _Grid(3 * len(time_cuts) + 1, 2 * len(score_cuts) + 1)
     placed = rows.map(lambda block: _placed(_points(block), time_cuts, score_cuts))
-    with Parts(map(grid.counted, placed), lambda block: block["band"], grid.shape[0], budget) as bands:
+    with Parts(map(grid.counted, placed), lambda block: block["chunk"], grid.shape[0], budget) as chunks:
         grid.finish()
-        in_bands = ordered_map(partial(_within_band, grid=grid), _pieces(bands, 3), budget.threads)
+        in_chunks = ordered_map(partial(_within_chunk, grid=grid), _pieces(chunks, 3), budget.threads)
         if grid.shape[0] == 1:
-            yield from in_bands
+            yield from in_chunks
             return
-        buckets = Parts(in_bands, lambda block: block["bucket"], grid.shape[1], budget)
+        buckets = Parts(in_chunks, lambda block: block["bucket"], grid.shape[1], budget)
     with buckets:
-        yield from ordered_map(partial(_across_bands, grid=grid), _pieces(buckets, 2), budget.threads)
+        yield from ordered_map(partial(_across_chunks, grid=grid), _pieces(buckets, 2), budget.threads)
 
 
 class _Grid:
-    """Weights by band and bucket, and by stratum: `first` of the events, and `second` of all the points."""
+    """Weights by chunk and bucket, and by stratum: `first` of the events, and `second` of all the points."""
 
-    def __init__(self, n_bands: int, n_buckets: int) -> None:
-        self.shape = (n_bands, n_buckets)
-        self._cells = np.zeros((2, n_bands * n_buckets))
+    def __init__(self, n_chunks: int, n_buckets: int) -> None:
+        self.shape = (n_chunks, n_buckets)
+        self._cells = np.zeros((2, n_chunks * n_buckets))
         self._strata = np.zeros((2, 1))
 
     def counted(self, block: Block) -> Block:
-        cell, stratum = block["band"].astype(np.intp) * self.shape[1] + block["bucket"], _stratum(block)
+        cell, stratum = block["chunk"].astype(np.intp) * self.shape[1] + block["bucket"], _stratum(block)
         if (short := int(stratum.max()) + 1 - self._strata.shape[1]) > 0:
             self._strata = np.pad(self._strata, ((0, 0), (0, short)))
         for i, weight in enumerate(_weights(block)):
@@ -67,17 +67,17 @@ class _Grid:
         first, second = self._cells.reshape(2, *self.shape)
         self.earlier, self.later = _sums_before(first, 0), _sums_after(second, 0)  # in the same bucket
         self.earlier_higher, self.later_lower = _sums_after(self.earlier, 1), _sums_before(self.later, 1)
-        self.earlier_bands, self.later_bands = self.earlier.sum(axis=1), self.later.sum(axis=1)
+        self.earlier_chunks, self.later_chunks = self.earlier.sum(axis=1), self.later.sum(axis=1)
         self.earlier_strata, self.later_strata = _sums_before(self._strata[0], 0), _sums_after(self._strata[1], 0)
 
 
-def _within_band(block: Block, grid: _Grid) -> Block:
-    """The pairs inside a band, and every comparable pair: those of any two steps, less those of two strata."""
-    (first, second), band, stratum = _weights(block), block["band"][0], _stratum(block)
-    comparable = second * (grid.earlier_bands[band] - grid.earlier_strata[stratum])
-    comparable += first * (grid.later_bands[band] - grid.later_strata[stratum])
+def _within_chunk(block: Block, grid: _Grid) -> Block:
+    """The pairs inside a chunk, and every comparable pair: those of any two steps, less those of two strata."""
+    (first, second), chunk, stratum = _weights(block), block["chunk"][0], _stratum(block)
+    comparable = second * (grid.earlier_chunks[chunk] - grid.earlier_strata[stratum])
+    comparable += first * (grid.later_chunks[chunk] - grid.later_strata[stratum])
     concordant = tied = np.zeros(len(first))
-    if band % 3 == 0:
+    if chunk % 3 == 0:
         # A time's bits sort as the time does, and leave room for one more.
         moment = ((block["time"] + 0.0).view(np.uint64) << np.uint64(1)) + ~block["event"]
         step = dense_ranks(moment, stratum)
@@ -88,13 +88,13 @@ def _within_band(block: Block, grid: _Grid) -> Block:
     return kept | {"concordant": concordant, "tied": tied, "comparable": comparable}
 
 
-def _across_bands(block: Block, grid: _Grid) -> Block:
-    (first, second), band, bucket = _weights(block), block["band"], block["bucket"][0]
-    concordant = second * grid.earlier_higher[band, bucket] + first * grid.later_lower[band, bucket]
+def _across_chunks(block: Block, grid: _Grid) -> Block:
+    (first, second), chunk, bucket = _weights(block), block["chunk"], block["bucket"][0]
+    concordant = second * grid.earlier_higher[chunk, bucket] + first * grid.later_lower[chunk, bucket]
     if bucket % 2:
-        tied = second * grid.earlier[band, bucket] + first * grid.later[band, bucket]
+        tied = second * grid.earlier[chunk, bucket] + first * grid.later[chunk, bucket]
     else:
-        falling, tied = falling_and_level(band, dense_ranks(block["score"], _stratum(block)), first, second)
+        falling, tied = falling_and_level(chunk, dense_ranks(block["score"], _stratum(block)), first, second)
         concordant += falling
     return {**block, "concordant": block["concordant"] + concordant, "tied": block["tied"] + tied}
 
@@ -121,10 +121,10 @@ def _cuts(rows: Blocks, column: str) -> Array:
 
 def _placed(points: Block, time_cuts: Array, score_cuts: Array) -> Block:
     """Band 3i is before cut i, and the next two are its events and its other points. Bucket 2i is before cut i."""
-    (band, at_time), (bucket, at_score) = _place(points, "time", time_cuts), _place(points, "score", score_cuts)
+    (chunk, at_time), (bucket, at_score) = _place(points, "time", time_cuts), _place(points, "score", score_cuts)
     return {
         **points,
-        "band": (3 * band + at_time * (2 - points["event"])).astype(np.int16),
+        "chunk": (3 * chunk + at_time * (2 - points["event"])).astype(np.int16),
         "bucket": (2 * bucket + at_score).astype(np.int16),
     }
 

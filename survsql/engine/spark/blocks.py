@@ -77,8 +77,8 @@ class SparkBlocks(Blocks):
         steps = replace(self.steps, changes=(*self.steps.changes, (compute, without)))
         return SparkBlocks(self.store, self._frame, self._n_rows, self._n_partitions, steps)
 
-    def slot_keys(self, keys_of: Callable[[Block], Array], n_columns: int) -> Array | None:
-        most = limits.SPARK_SLOT_VALUES // (n_columns + 1)
+    def time_keys(self, keys_of: Callable[[Block], Array], n_columns: int) -> Array | None:
+        most = limits.SPARK_TIME_VALUES // (n_columns + 1)
         return _within(most, self._reduce(keys_of, partial(_union, most)))
 
     def sum_by_key(self, function: Callable[[Block], Block], summarise: Callable[[Ints, Floats], T]) -> T:
@@ -148,7 +148,7 @@ def _within(most: int, keys: Array) -> Array:
     if len(keys) > most:
         raise DataError(
             f"There are more than {most:,} distinct event times, counted in each stratum. On Spark, those times "
-            f"(covariate columns + 1) may be at most {limits.SPARK_SLOT_VALUES:,}. Round the times, as in "
+            f"(covariate columns + 1) may be at most {limits.SPARK_TIME_VALUES:,}. Round the times, as in "
             "'ceil(days)', or use fewer strata."
         )
     return keys

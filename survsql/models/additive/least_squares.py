@@ -16,7 +16,7 @@ from survsql.arrays import Bools, Floats, Ints
 from survsql.engine.blocks import Block, Store, Stored
 from survsql.engine.parallel import ordered_map
 from survsql.engine.risk_sets.chunks import frequency
-from survsql.engine.risk_sets.event_times import Slots
+from survsql.engine.risk_sets.event_times import EventTimes
 from survsql.engine.risk_sets.sums import RiskSets, RiskSums
 from survsql.numerics.sums import cross_product
 from survsql.postfit.diagnostics.time_scales import failure_before
@@ -30,13 +30,13 @@ _CANCELLED = 1e-14
 
 
 class Steps(NamedTuple):
-    """One band's part of the estimate, at its T usable event times, for the P coefficients."""
+    """One chunk's part of the estimate, at its T usable event times, for the P coefficients."""
 
     counts: Stored  # (3, T) time, subjects at risk, events
-    coef: Stored  # (P, T) cumulative within the band
+    coef: Stored  # (P, T) cumulative within the chunk
     variance: Stored  # (P, T) likewise
     totals: Floats  # (2, P) their last values
-    skipped: Stored  # the band's other event times
+    skipped: Stored  # the chunk's other event times
     scores: Floats  # (tests, P) sums of weight times step, for each of `TESTS`
     covariances: Floats  # (tests, P, P)
 
@@ -63,12 +63,12 @@ class LeastSquares:
     min_at_risk: float
 
     def steps(self, scratch: Store, store: Store) -> list[Steps]:
-        """Each band's steps, earliest first, kept in `store`."""
+        """Each chunk's steps, earliest first, kept in `store`."""
         failure = [scratch.keep(values) for values in failure_before(self.risk_sets, scratch)]
         size = len(self.centre) + 1
         pairs = np.array(np.triu_indices(size))
-        # A lone band keeps the rows in their large blocks, so their products are made a few at a time.
-        chunks = np.array_split(pairs, 1 if len(self.risk_sets.bands) > 1 else (size + 1) // 2, axis=1)
+        # A lone chunk keeps the rows in their large blocks, so their products are made a few at a time.
+        chunks = np.array_split(pairs, 1 if len(self.risk_sets.chunks) > 1 else (size + 1) // 2, axis=1)
 
         def sweeps(squared: bool) -> Iterator[tuple[RiskSums, ...]]:
             terms = [partial(_products, columns=self.columns, pairs=chunk, squared=squared) for chunk in chunks]
@@ -88,14 +88,14 @@ class LeastSquares:
             inverse, usable = _inverses(at_risk, noise)
             usable &= n_risk >= self.min_at_risk
             rows = (inverse, failing[0][:, :, :1], failing[-1], n_risk, 1 - failure[sums.index][:])
-            return self._steps(sums.slots, usable, store, *(array[usable] for array in rows))
+            return self._steps(sums.event_times, usable, store, *(array[usable] for array in rows))
 
         found = zip(*(sweeps(squared) for squared in [False, True][: 1 + self.sampled]), strict=True)
         return list(ordered_map(solve, found, self.risk_sets.budget.threads))[::-1]
 
     def _steps(
         self,
-        slots: Slots,
+        event_times: EventTimes,
         usable: Bools,
         store: Store,
         inverse: Floats,  # (T, P, P)
@@ -119,11 +119,11 @@ class LeastSquares:
         weights = [1 / spread, ones, n_risk[:, None] * ones, km * ones, over_se]
         weights = [weight * moves for weight in weights]
         return Steps(
-            store.keep(np.array([slots.time[usable], n_risk, slots.n_event[usable]])),
+            store.keep(np.array([event_times.time[usable], n_risk, event_times.n_event[usable]])),
             store.keep(np.ascontiguousarray(np.cumsum(step, axis=0).T)),
             store.keep(np.ascontiguousarray(np.cumsum(variance, axis=0).T)),
             np.array([step.sum(axis=0), variance.sum(axis=0)]),
-            store.keep(slots.time[~usable]),
+            store.keep(event_times.time[~usable]),
             np.array([np.einsum("ti,ti->i", weight, step) for weight in weights]),
             np.array([np.einsum("ti,tij,tj->ij", weight, covariance, weight) for weight in weights]),
         )

@@ -37,14 +37,16 @@ def estimate_baseline(
         hazards = Hazards(sums, ties)
         variance = hazards.breslow / sums.at_risk
         variance[hazards.tied] *= hazards.means.g2
-        found = {"stratum": sums.slots.stratum, "time": sums.slots.time, "hazard": hazards.increment}
+        found = {"stratum": sums.event_times.stratum, "time": sums.event_times.time, "hazard": hazards.increment}
         found |= {"variance": variance, "mean": hazards.mean_increment - np.outer(hazards.increment, origin)}
         if product:
             found["product"] = _product_steps(sums, predictor, all_fail[sums.index])
-        if sums.band.displacement is not None:
-            moved = sums.band.displacement[:][np.searchsorted(sums.slots.starts, np.arange(len(variance)), "right") - 1]
+        if sums.chunk.displacement is not None:
+            moved = sums.chunk.displacement[:][
+                np.searchsorted(sums.event_times.starts, np.arange(len(variance)), "right") - 1
+            ]
             log_risk = common + moved @ np.append(beta, 1.0)
-            levels[sums.slots.stratum] = level = np.where(np.abs(log_risk) > FAR_LOG_RISK, log_risk, 0.0)
+            levels[sums.event_times.stratum] = level = np.where(np.abs(log_risk) > FAR_LOG_RISK, log_risk, 0.0)
             found = _moved_back(found, moved[:, :-1], np.exp(level - log_risk))
         return scratch.keep_block(found)
 
@@ -79,9 +81,9 @@ def _product_steps(sums: RiskSums, predictor: LogRisk, all_fail: Ints) -> Floats
     Newton's method on the logarithm rises to the root.
     """
     survivors = np.maximum(sums.at_risk - sums.failing, np.finfo(float).eps * sums.at_risk)
-    step = np.log1p(sums.failing / survivors) * sums.slots.weight / sums.failing
+    step = np.log1p(sums.failing / survivors) * sums.event_times.weight / sums.failing
     for _ in range(100):
-        value, slope = sums.band.blocks.sum(partial(_product_terms, predictor=predictor, step=step))
+        value, slope = sums.chunk.blocks.sum(partial(_product_terms, predictor=predictor, step=step))
         change = np.nan_to_num(np.log(value / survivors) * value / slope)
         change[all_fail] = 0
         step = step + change
@@ -93,10 +95,10 @@ def _product_steps(sums: RiskSums, predictor: LogRisk, all_fail: Ints) -> Floats
 
 def _product_terms(block: Block, predictor: LogRisk, step: Floats) -> tuple[Floats, Floats]:
     event = block["event"]
-    slot, risk = block["stop"][event], np.exp(predictor.log_risk(block)[event])
-    odds = 1 / np.expm1(step[slot] * risk)
+    time_index, risk = block["stop"][event], np.exp(predictor.log_risk(block)[event])
+    odds = 1 / np.expm1(step[time_index] * risk)
     term = block["weight"][event] * risk * odds
-    return sum_by_index(slot, len(step), term), sum_by_index(slot, len(step), term * risk * (1 + odds))
+    return sum_by_index(time_index, len(step), term), sum_by_index(time_index, len(step), term * risk * (1 + odds))
 
 
 def _unit_risk(block: Block) -> tuple[Floats, None]:

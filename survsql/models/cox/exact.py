@@ -35,9 +35,9 @@ MOST_REPEATS = 5_000_000  # discrete: rows at risk, added up over the tied times
 
 
 class _Tied(NamedTuple):
-    """A band's tied times that inform the fit, being those that someone survives."""
+    """A chunk's tied times that inform the fit, being those that someone survives."""
 
-    slots: Ints
+    event_times: Ints
     keys: Array  # stratum + i time
     rows: Floats  # how many rows each one's term has
 
@@ -52,7 +52,7 @@ class _WithoutMarkers(LogRisk):
 
 @dataclass(frozen=True)
 class ExactLikelihood(PartialLikelihood):
-    """By band, `sets` has the rows of each tied time's term, sorted by `slot`."""
+    """By chunk, `sets` has the rows of each tied time's term, sorted by `time_index`."""
 
     sets: dict[int, Blocks] = field(default_factory=dict)
     ordinary: PartialLikelihood | None = None  # Efron's, whose maximum is a good start
@@ -88,16 +88,16 @@ class ExactLikelihood(PartialLikelihood):
 
         def increments(sums: RiskSums) -> Floats:
             """A marginal term depends on the survivors as if they met a step in the hazard."""
-            increment = np.where(sums.slots.n_event > 1, 0.0, sums.slots.weight / sums.at_risk)
+            increment = np.where(sums.event_times.n_event > 1, 0.0, sums.event_times.weight / sums.at_risk)
             if sums.index in owed:
                 increment[owed[sums.index][0]] = owed[sums.index][1]
             return increment
 
         def visit(sums: RiskSums) -> tuple[Evaluation, Floats]:
-            single, exposure = sums.slots.n_event <= 1, Exposure(sums, increments(sums), carried)
+            single, exposure = sums.event_times.n_event <= 1, Exposure(sums, increments(sums), carried)
             terms = partial(_ordinary, predictor=predictor, exposure=exposure, single=single)
-            numerators, score, squares = sums.band.blocks.sum(terms)
-            weight, at_risk = sums.slots.weight[single], sums.at_risk[single]
+            numerators, score, squares = sums.chunk.blocks.sum(terms)
+            weight, at_risk = sums.event_times.weight[single], sums.at_risk[single]
             means = cross_product(sums.at_risk_values[single] / at_risk[:, None], weight)
             evaluation = Evaluation(numerators - float(weight @ np.log(at_risk)), score, squares - means)
             return evaluation, np.diag(squares)
@@ -113,7 +113,7 @@ class ExactLikelihood(PartialLikelihood):
 
 def has_ties(rows: ModelRows) -> bool:
     """Whether two events of one stratum share a time."""
-    return any(band.slots().n_event.max() > 1 for band in rows.risk_sets.bands)
+    return any(chunk.event_times().n_event.max() > 1 for chunk in rows.risk_sets.chunks)
 
 
 def exact_likelihood(rows: ModelRows, ties: str) -> ExactLikelihood:
@@ -121,33 +121,35 @@ def exact_likelihood(rows: ModelRows, ties: str) -> ExactLikelihood:
     risk_sets, discrete = rows.risk_sets, ties == DISCRETE
 
     def find_tied(sums: RiskSums) -> _Tied:
-        slots = np.flatnonzero((sums.slots.n_event > 1) & (sums.at_risk - sums.failing > 0.5))
-        counts = np.rint((sums.at_risk if discrete else sums.failing)[slots])
-        return _Tied(slots, sums.slots.stratum[slots] + 1j * sums.slots.time[slots], counts)
+        event_times = np.flatnonzero((sums.event_times.n_event > 1) & (sums.at_risk - sums.failing > 0.5))
+        counts = np.rint((sums.at_risk if discrete else sums.failing)[event_times])
+        return _Tied(
+            event_times, sums.event_times.stratum[event_times] + 1j * sums.event_times.time[event_times], counts
+        )
 
-    by_band = list(risk_sets.sweep(_one_for_each_row, find_tied))[::-1]
-    _refuse_large(np.concatenate([found.rows for found in by_band]), rows.n_rows, ties)
+    by_chunk = list(risk_sets.sweep(_one_for_each_row, find_tied))[::-1]
+    _refuse_large(np.concatenate([found.rows for found in by_chunk]), rows.n_rows, ties)
     if not discrete:
         risk_sets = _survivors_only(rows)
-        by_band = list(risk_sets.sweep(_one_for_each_row, find_tied))[::-1]
-    tied = _Tied(*map(np.concatenate, zip(*by_band, strict=True)))
+        by_chunk = list(risk_sets.sweep(_one_for_each_row, find_tied))[::-1]
+    tied = _Tied(*map(np.concatenate, zip(*by_chunk, strict=True)))
     sets: dict[int, Blocks] = {}
-    if len(tied.slots):
-        band = np.repeat(np.arange(len(by_band)), [len(found.slots) for found in by_band])
+    if len(tied.event_times):
+        chunk = np.repeat(np.arange(len(by_chunk)), [len(found.event_times) for found in by_chunk])
         size = min(tuning.block_rows(len(rows.centre)), 16_384)  # small enough to stay in the processor's cache
-        part = np.unique(np.cumsum(tied.rows) // size + band, return_inverse=True)[1]
-        blocks = (block for each in risk_sets.bands for block in each.blocks.map(dict))
+        part = np.unique(np.cumsum(tied.rows) // size + chunk, return_inverse=True)[1]
+        blocks = (block for each in risk_sets.chunks for block in each.blocks.map(dict))
         members = (piece for block in blocks for piece in _members(block, tied, discrete))
         store = new_store(rows.cohort.session)
 
         def gathered(number: int) -> Block:
             block = concatenate(list(parts.blocks(number, size)))
-            block["slot"] = tied.slots[block.pop("set")]
-            return take(block, np.argsort(block["slot"], kind="stable"))
+            block["time_index"] = tied.event_times[block.pop("set")]
+            return take(block, np.argsort(block["time_index"], kind="stable"))
 
         with Parts(members, lambda block: part[block["set"]], int(part[-1]) + 1, risk_sets.budget) as parts:
-            for index in np.unique(band).tolist():
-                sets[index] = Blocks(store, (store.keep_block(gathered(i)) for i in np.unique(part[band == index])))
+            for index in np.unique(chunk).tolist():
+                sets[index] = Blocks(store, (store.keep_block(gathered(i)) for i in np.unique(part[chunk == index])))
     return ExactLikelihood(
         risk_sets, ties, rows.means - rows.centre, rows.mean_offset, sets, PartialLikelihood.of(rows, "efron")
     )
@@ -167,7 +169,9 @@ def _survivors_only(rows: ModelRows) -> RiskSets:
         return concatenate([kept, early])
 
     store = new_store(rows.cohort.session)
-    blocks = (band.blocks.map(partial(split, is_tied=band.slots().n_event > 1)) for band in rows.risk_sets.bands)
+    blocks = (
+        chunk.blocks.map(partial(split, is_tied=chunk.event_times().n_event > 1)) for chunk in rows.risk_sets.chunks
+    )
     return rows.arranged(Blocks(store, (store.keep_block(b) for some in blocks for b in some if len(b["time"]))))
 
 
@@ -210,7 +214,7 @@ def _members(block: Block, tied: _Tied, discrete: bool) -> Iterator[Block]:
 
 
 def _discrete(block: Block, predictor: LogRisk) -> tuple[Evaluation, Floats]:
-    (log_risk, x), starts = predictor.with_values(block), run_starts(block["slot"])
+    (log_risk, x), starts = predictor.with_values(block), run_starts(block["time_index"])
     observed = block["weight"] * block["event"]
     terms = discrete_terms(log_risk, block["weight"], x, starts, np.add.reduceat(observed, starts))
     loglik = float(observed @ log_risk) - terms.value
@@ -219,10 +223,12 @@ def _discrete(block: Block, predictor: LogRisk) -> tuple[Evaluation, Floats]:
 
 def _marginal(block: Block, predictor: LogRisk, survivors: Floats, mean: Floats) -> tuple[Evaluation, Floats, Floats]:
     """The terms but for the survivors' own x and x x', and the step in the hazard that brings those in."""
-    (log_risk, x), slot = predictor.with_values(block), block["slot"]
-    terms = marginal_terms(log_risk - np.log(survivors[slot]), block["weight"], x - mean[slot], run_starts(slot))
-    information = -terms.curvature - cross_product(mean[slot], terms.slope)
-    increment = sum_by_index(slot, len(survivors), terms.slope / survivors[slot])
+    (log_risk, x), time_index = predictor.with_values(block), block["time_index"]
+    terms = marginal_terms(
+        log_risk - np.log(survivors[time_index]), block["weight"], x - mean[time_index], run_starts(time_index)
+    )
+    information = -terms.curvature - cross_product(mean[time_index], terms.slope)
+    increment = sum_by_index(time_index, len(survivors), terms.slope / survivors[time_index])
     return Evaluation(terms.value, terms.slope @ x, information), terms.slope @ x**2, increment
 
 

@@ -72,10 +72,10 @@ class FirthLikelihood(Likelihood):
         carried = risk_sets.carried(terms, lambda sums: _slopes(sums, a, efron)[0])
 
         def visit(sums: RiskSums) -> Floats:
-            slopes, spared = _slopes(sums, a, efron)
+            slopes, efron_correction = _slopes(sums, a, efron)
             exposure = Exposure(sums, slopes, carried)
-            return sums.band.blocks.sum(
-                partial(_block_gradient, predictor=predictor, a=a, exposure=exposure, spared=spared)
+            return sums.chunk.blocks.sum(
+                partial(_block_gradient, predictor=predictor, a=a, exposure=exposure, efron_correction=efron_correction)
             )
 
         return total(risk_sets.sweep(terms, visit))
@@ -131,19 +131,19 @@ def _slopes(sums: RiskSums, a: Floats, efron: bool) -> tuple[Floats, Floats]:
     (m, q), (em, eq) = ((ratios[:, :-1], ratios[:, -1]) for ratios in (whole, failing))
     am, aem = m @ a, em @ a
     mam, mae, eae = (am * m).sum(axis=1), (am * em).sum(axis=1), (aem * em).sum(axis=1)
-    d = sums.slots.n_event if efron else np.ones(len(q))
+    d = sums.event_times.n_event if efron else np.ones(len(q))
     g1, g2, g3 = _efron_means(d, np.minimum(sums.failing / sums.at_risk, 1))
 
     def derivatives(j: int) -> Floats:
         by_m = -2 * (g2[j][:, None] * am - g2[j + 1][:, None] * aem)
         by_d = 2 * (g3[j] * mam - 2 * g3[j + 1] * mae + g3[j + 2] * eae) - (g2[j] * q - g2[j + 1] * eq)
-        return np.asarray(np.column_stack([by_m, g1[j], by_d]) * (sums.slots.weight / sums.at_risk)[:, None])
+        return np.asarray(np.column_stack([by_m, g1[j], by_d]) * (sums.event_times.weight / sums.at_risk)[:, None])
 
     return derivatives(0), derivatives(1)
 
 
 def _efron_means(d: Floats, u: Floats) -> Floats:
-    """Entry (i, j, slot): the mean of f^j / (1 - f u)^(i + 1) over f = 0, 1/d, ..., (d - 1)/d."""
+    """Entry (i, j, event time): the mean of f^j / (1 - f u)^(i + 1) over f = 0, 1/d, ..., (d - 1)/d."""
     sums, done = np.zeros((3, 4, len(d))), 1
     sums[:, 0] = 1
     while len(going := np.flatnonzero(d > done)):
@@ -155,8 +155,13 @@ def _efron_means(d: Floats, u: Floats) -> Floats:
     return np.asarray(sums / d)
 
 
-def _block_gradient(block: Block, predictor: LogRisk, a: Floats, exposure: Exposure, spared: Floats) -> Floats:
+def _block_gradient(
+    block: Block, predictor: LogRisk, a: Floats, exposure: Exposure, efron_correction: Floats
+) -> Floats:
     log_risk, values = _with_squares(block, predictor, a)
-    slopes = exposure.of(block, log_risk) - spared.take(block["stop"], axis=0, mode="clip") * block["event"][:, None]
+    slopes = (
+        exposure.of(block, log_risk)
+        - efron_correction.take(block["stop"], axis=0, mode="clip") * block["event"][:, None]
+    )
     by_risk = (slopes[:, :-1] * values).sum(axis=1) + slopes[:, -1]
     return np.asarray((block["weight"] * np.exp(log_risk) * by_risk) @ block["x"])

@@ -1,6 +1,6 @@
 """What the risk sets imply at some coefficients, with Efron's or Breslow's handling of ties.
 
-At a slot, let S0 and S1 be the sums of risk and of risk times x over those at risk, and E0 and E1 the same over
+At an event time, let S0 and S1 be the sums of risk and of risk times x over those at risk, and E0 and E1 the same over
 those who fail. The k-th of d tied events sees the denominator S0 - f E0, with f = k / d for Efron and 0 for Breslow.
 """
 
@@ -17,14 +17,14 @@ from survsql.numerics.sums import column_sums, cross_product, times_vector
 
 
 class Hazards:
-    """What one band's risk sums imply, by slot. Those who fail at a slot get its increment less `spared`."""
+    """What a chunk's risk sums imply at each event time. Those who fail get the increment less `efron_correction`."""
 
     def __init__(self, sums: RiskSums, ties: str) -> None:
         self.sums = sums
-        self.tied = np.flatnonzero(sums.slots.n_event > 1) if ties == "efron" else np.empty(0, np.intp)
+        self.tied = np.flatnonzero(sums.event_times.n_event > 1) if ties == "efron" else np.empty(0, np.intp)
         share = np.minimum(sums.failing[self.tied] / sums.at_risk[self.tied], 1)
-        self.means = tie_means(sums.slots.n_event[self.tied], share)
-        self.breslow = sums.slots.weight / sums.at_risk
+        self.means = tie_means(sums.event_times.n_event[self.tied], share)
+        self.breslow = sums.event_times.weight / sums.at_risk
 
     @cached_property
     def increment(self) -> Floats:
@@ -34,15 +34,15 @@ class Hazards:
         return increment
 
     @cached_property
-    def spared(self) -> Floats:
-        """(T + 1,), the last for rows with no slot."""
-        spared = np.zeros(len(self.breslow) + 1)
-        spared[self.tied] = self.breslow[self.tied] * self.means.f_g
-        return spared
+    def efron_correction(self) -> Floats:
+        """(T + 1,), the last for rows with no event time."""
+        efron_correction = np.zeros(len(self.breslow) + 1)
+        efron_correction[self.tied] = self.breslow[self.tied] * self.means.f_g
+        return efron_correction
 
     @cached_property
     def _ratios(self) -> tuple[Floats, Floats]:
-        """S1 / S0 at every slot, and E1 / S0 at the tied ones."""
+        """S1 / S0 at every event time, and E1 / S0 at the tied ones."""
         at_risk = self.sums.at_risk[:, None]
         return self.sums.at_risk_values / at_risk, self.sums.failing_values[self.tied] / at_risk[self.tied]
 
@@ -65,26 +65,28 @@ class Hazards:
         return mean * self.breslow[:, None]
 
     @cached_property
-    def mean_spared(self) -> Floats:
-        """As `spared`, for `mean_increment` (T + 1, q)."""
-        spared = np.zeros((len(self.breslow) + 1, self._ratios[0].shape[1]))
-        spared[self.tied] = self._mix(self.means.f_g2, self.means.f2_g2) * self.breslow[self.tied, None]
-        return spared
+    def mean_correction(self) -> Floats:
+        """As `efron_correction`, for `mean_increment` (T + 1, q)."""
+        efron_correction = np.zeros((len(self.breslow) + 1, self._ratios[0].shape[1]))
+        efron_correction[self.tied] = self._mix(self.means.f_g2, self.means.f2_g2) * self.breslow[self.tied, None]
+        return efron_correction
 
     def log_denominators(self) -> float:
         """The weighted sum, over events, of the logarithm of the risk that each sees."""
-        weight = self.sums.slots.weight
+        weight = self.sums.event_times.weight
         return float(weight @ np.log(self.sums.at_risk) - weight[self.tied] @ self.means.log_g)
 
     def mean_total(self) -> Floats:
         """The weighted sum, over events, of the mean that each sees (q,)."""
         at_failures = self.sums.failing_values[self.tied]
-        return column_sums(self.increment, self.sums.at_risk_values) - column_sums(self.spared[self.tied], at_failures)
+        return column_sums(self.increment, self.sums.at_risk_values) - column_sums(
+            self.efron_correction[self.tied], at_failures
+        )
 
     def mean_products(self, factor: Floats | float = 1.0) -> Floats:
         """The weighted sum, over events, of the outer product of the mean that each sees, times `factor` (T,)."""
         whole, failing = self._ratios
-        weight = self.sums.slots.weight * factor
+        weight = self.sums.event_times.weight * factor
         tied_weight = weight[self.tied]
         weight[self.tied] *= self.means.g2
         mixed = cross_product(whole[self.tied], tied_weight * self.means.f_g2, failing)
@@ -119,6 +121,8 @@ class LogRisk:
         return self.log_risk(block), None
 
 
-def expected_events(block: Block, log_risk: Floats, exposure: Exposure, spared: Floats) -> Floats:
+def expected_events(block: Block, log_risk: Floats, exposure: Exposure, efron_correction: Floats) -> Floats:
     """Each row's cumulative hazard over its time at risk, before weighting."""
-    return np.asarray(np.exp(log_risk) * (exposure.of(block, log_risk) - spared.take(block["stop"]) * block["event"]))
+    return np.asarray(
+        np.exp(log_risk) * (exposure.of(block, log_risk) - efron_correction.take(block["stop"]) * block["event"])
+    )

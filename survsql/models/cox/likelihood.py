@@ -36,7 +36,7 @@ class PartialLikelihood(Likelihood):
     @classmethod
     def of(cls, rows: ModelRows, ties: str) -> Self:
         """The partial likelihood of a cohort's rows."""
-        known = None if rows.cohort.has("known_effect") or rows.risk_sets.is_levelled else rows.event_sums
+        known = None if rows.cohort.has("offset_term") or rows.risk_sets.is_levelled else rows.event_sums
         observed = None if known is None else (known[0], 0.0, known[1])
         return cls(rows.risk_sets, ties, rows.means - rows.centre, rows.mean_offset, observed=observed)
 
@@ -56,7 +56,7 @@ class PartialLikelihood(Likelihood):
     def score(self, parameters: Floats, wanted: Bools) -> Floats:
         """The score alone, at about a third of the cost of `evaluate`."""
         predictor = self.predictor(parameters)
-        if len(self.risk_sets.bands) == 1:  # few slots, so their means are cheap
+        if len(self.risk_sets.chunks) == 1:  # few event times, so their means are cheap
             (expected,) = self.risk_sets.sweep(
                 predictor.with_values, lambda sums: Hazards(sums, self.ties).mean_total()
             )
@@ -64,7 +64,7 @@ class PartialLikelihood(Likelihood):
 
         def increments(sums: RiskSums) -> tuple[Floats, Floats]:
             hazards = Hazards(sums, self.ties)
-            return hazards.increment, hazards.spared
+            return hazards.increment, hazards.efron_correction
 
         return self._observed[0] - self.risk_sets.integral(predictor.with_values, increments)
 
@@ -84,7 +84,7 @@ class PartialLikelihood(Likelihood):
 
         def prepare(sums: RiskSums) -> Callable[[Block], Floats]:
             hazards = Hazards(sums, self.ties)
-            return partial(_row_events, predictor, Exposure(sums, hazards.increment, carried), hazards.spared)
+            return partial(_row_events, predictor, Exposure(sums, hazards.increment, carried), hazards.efron_correction)
 
         return RowValues.over(self.risk_sets, predictor.alone, prepare)
 
@@ -104,7 +104,7 @@ class PartialLikelihood(Likelihood):
         return Reach.of(self.risk_sets.sum_blocks, self.mean)
 
     def carried_hazard(self, predictor: LogRisk) -> Carried:
-        """What an `Exposure` to the baseline hazard needs from earlier bands."""
+        """What an `Exposure` to the baseline hazard needs from earlier chunks."""
         return self.risk_sets.carried(predictor.alone, lambda sums: Hazards(sums, self.ties).increment)
 
     @property
@@ -124,7 +124,7 @@ class PartialLikelihood(Likelihood):
     def _evaluate(self, beta: Floats, columns: Bools | None) -> tuple[Evaluation, Floats]:
         """Also the information's diagonal before the means are taken out.
 
-        The information is X' diag(expected events) X less the means' outer products: no p-by-p matrix per slot.
+        The information is X' diag(expected events) X less the means' outer products: no p-by-p matrix per event time.
         """
         predictor = self.predictor(beta, columns)
         carried = self.carried_hazard(predictor)
@@ -132,7 +132,7 @@ class PartialLikelihood(Likelihood):
         def visit(sums: RiskSums) -> tuple[float, Floats, Floats, Floats]:
             hazards = Hazards(sums, self.ties)
             exposure = Exposure(sums, hazards.increment, carried)
-            squares = sums.band.blocks.sum(partial(_expected_squares, predictor, exposure, hazards.spared))
+            squares = sums.chunk.blocks.sum(partial(_expected_squares, predictor, exposure, hazards.efron_correction))
             return hazards.log_denominators(), hazards.mean_total(), squares, hazards.mean_products()
 
         denominators, expected, squares, means = total(
@@ -161,13 +161,15 @@ def _event_sums(mean_offset: float, block: Block) -> tuple[Floats, float, float]
     return column_sums(observed, block["x"]), offset, float(observed.sum())
 
 
-def _expected_squares(predictor: LogRisk, exposure: Exposure, spared: Floats, block: Block) -> Floats:
+def _expected_squares(predictor: LogRisk, exposure: Exposure, efron_correction: Floats, block: Block) -> Floats:
     log_risk, x = predictor.with_values(block)
-    return cross_product(x, block["weight"] * expected_events(block, log_risk, exposure, spared))
+    return cross_product(x, block["weight"] * expected_events(block, log_risk, exposure, efron_correction))
 
 
-def _row_events(predictor: LogRisk, exposure: Exposure, spared: Floats, block: Block) -> Floats:
-    return np.column_stack([block["event"], expected_events(block, predictor.log_risk(block), exposure, spared)])
+def _row_events(predictor: LogRisk, exposure: Exposure, efron_correction: Floats, block: Block) -> Floats:
+    return np.column_stack(
+        [block["event"], expected_events(block, predictor.log_risk(block), exposure, efron_correction)]
+    )
 
 
 def _schoenfeld(predictor: LogRisk, mean: Floats, block: Block) -> Block:

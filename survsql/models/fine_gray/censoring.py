@@ -3,9 +3,9 @@
 A row that fails of another cause at T stays in later risk sets with the weight G(t-) / G(T-). One factor belongs to the
 time and the other to the row, so those risk sets are running sums too.
 
-Every distinct time of exit is a slot here. A block's `outcome` is one of the three codes below, and it gains:
+Every distinct time of exit is an event time here. A block's `outcome` is one of the three codes below, and it gains:
 
-- `n_failures`, `n_censorings`: how many of its band's times of failure, and of censoring, come at or before its exit;
+- `n_failures`, `n_censorings`: how many of its chunk's times of failure, and of censoring, come at or before its exit;
 - `kept`: 1 / G(T-) for a competing failure, and 0 for any other row.
 """
 
@@ -44,49 +44,49 @@ class Timeline:
     @classmethod
     def of(cls, exits: RiskSets) -> Self:
         """From rows arranged as if every exit were an event. As in R, those who fail at t could be censored at t."""
-        bands, threads = exits.bands, exits.budget.threads
-        later = after(np.array([band.stored_slots["weight"][:].sum() for band in bands]))
+        chunks, threads = exits.chunks, exits.budget.threads
+        later = after(np.array([chunk.stored_times["weight"][:].sum() for chunk in chunks]))
 
         def counts(index: int) -> tuple[Floats, Floats, Floats]:
-            leaving = bands[index].stored_slots["weight"][:]
-            n_censor, n_event = bands[index].blocks.sum(partial(_outcomes, size=len(leaving)))
+            leaving = chunks[index].stored_times["weight"][:]
+            n_censor, n_event = chunks[index].blocks.sum(partial(_outcomes, size=len(leaving)))
             return n_censor, n_event, np.cumsum(leaving[::-1])[::-1] + later[index]
 
         def with_curve() -> Iterator[tuple[int, Floats, Floats, Floats, Floats]]:
             so_far = 1.0
-            for index, (n_censor, n_event, n_risk) in enumerate(ordered_map(counts, range(len(bands)), threads)):
+            for index, (n_censor, n_event, n_risk) in enumerate(ordered_map(counts, range(len(chunks)), threads)):
                 curve = np.cumprod(np.append(so_far, 1 - n_censor / n_risk))
                 so_far = curve[-1]
                 yield index, n_censor, n_event, n_risk, curve[:-1]
 
         def tagged(found: tuple[int, Floats, Floats, Floats, Floats]) -> tuple[object, dict[str, Stored]]:
             index, n_censor, n_event, n_risk, uncensored = found
-            band, failing, censoring = bands[index], n_event > 0, n_censor > 0
+            chunk, failing, censoring = chunks[index], n_event > 0, n_censor > 0
             failures, censorings = (np.cumsum(flags, dtype=np.int32) for flags in (failing, censoring))
             tag = partial(_tags, failures=failures, censorings=censorings, uncensored=uncensored)
             table: dict[str, Array] = {
-                "time": band.stored_slots["time"][:][failing],
+                "time": chunk.stored_times["time"][:][failing],
                 "n_event": n_event[failing],
                 "uncensored": uncensored[failing],
                 "n_censor": n_censor[censoring],
                 "n_risk": n_risk[censoring],
                 "n_earlier": (failures - failing)[censoring],
             }
-            return replace(band, blocks=band.blocks.with_columns(tag)), band.blocks.store.keep_block(table)
+            return replace(chunk, blocks=chunk.blocks.with_columns(tag)), chunk.blocks.store.keep_block(table)
 
-        new_bands, tables = zip(*ordered_map(tagged, with_curve(), threads), strict=True)
-        return cls(RiskSets(list(new_bands)), list(tables), float(bands[-1].stored_slots["time"][:][-1]))
+        new_chunks, tables = zip(*ordered_map(tagged, with_curve(), threads), strict=True)
+        return cls(RiskSets(list(new_chunks)), list(tables), float(chunks[-1].stored_times["time"][:][-1]))
 
     def __len__(self) -> int:
         return len(self.tables)
 
     def each(self, function: Callable[[int], T]) -> Iterator[T]:
-        """A function of a band's number, for every band in order of time."""
+        """A function of a chunk's number, for every chunk in order of time."""
         return ordered_map(function, range(len(self)), self.risk_sets.budget.threads)
 
     def row_values(self, functions: Callable[[], Iterable[Callable[[Block], T]]]) -> RowValues[T]:
-        """Values for each row, from a function of a block for each band, in order of time."""
-        blocks, budget = [band.blocks for band in self.risk_sets.bands], self.risk_sets.budget
+        """Values for each row, from a function of a block for each chunk, in order of time."""
+        blocks, budget = [chunk.blocks for chunk in self.risk_sets.chunks], self.risk_sets.budget
 
         def each(visit: Callable[..., Any]) -> Iterator[Any]:
             return ordered_map(lambda pair: visit(*pair), zip(blocks, functions(), strict=True), budget.threads)
@@ -94,15 +94,15 @@ class Timeline:
         return RowValues(each, sum(part.n_rows for part in blocks), budget, several=len(blocks) > 1)
 
     def totals(self, function: Callable[[int], Floats], shape: tuple[int, ...]) -> Floats:
-        """Each band's totals, for the other bands to use. A lone band's are not needed, and are left at zero."""
+        """Each chunk's totals, for the other chunks to use. A lone chunk's are not needed, and are left at zero."""
         return np.array(list(self.each(function))) if len(self) > 1 else np.zeros((1, *shape))
 
     def sum(self, index: int, summarise: Callable[[Block], T]) -> T:
-        """The sum of a summary over one band's blocks."""
-        return self.risk_sets.bands[index].blocks.sum(summarise)
+        """The sum of a summary over one chunk's blocks."""
+        return self.risk_sets.chunks[index].blocks.sum(summarise)
 
     def column(self, index: int, name: str) -> Array:
-        """One of a band's arrays."""
+        """One of a chunk's arrays."""
         return self.tables[index][name][:]
 
 
@@ -137,9 +137,9 @@ def _outcomes(block: Block, size: int) -> tuple[Floats, Floats]:
 
 
 def _tags(block: Block, failures: Ints, censorings: Ints, uncensored: Floats) -> Block:
-    slot = block["stop"]
+    time_index = block["stop"]
     return {
-        "n_failures": failures.take(slot),
-        "n_censorings": censorings.take(slot),
-        "kept": (block["outcome"] == COMPETING) / uncensored.take(slot),
+        "n_failures": failures.take(time_index),
+        "n_censorings": censorings.take(time_index),
+        "kept": (block["outcome"] == COMPETING) / uncensored.take(time_index),
     }

@@ -145,6 +145,6 @@ def _incidence(
 ) -> dict[str, Floats]:
     """The limits are those of 1 - F, which the model makes a power of its baseline."""
     hazard, error = predictor.with_errors(block, times)
-    spared = survival_estimates(hazard, error, conf_type, conf_level)
-    limits = {"lower": 1 - spared["upper"], "upper": 1 - spared["lower"]}
-    return {"incidence": -np.expm1(-hazard), "std_err": spared["std_err"], **limits}
+    efron_correction = survival_estimates(hazard, error, conf_type, conf_level)
+    limits = {"lower": 1 - efron_correction["upper"], "upper": 1 - efron_correction["lower"]}
+    return {"incidence": -np.expm1(-hazard), "std_err": efron_correction["std_err"], **limits}

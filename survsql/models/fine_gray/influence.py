@@ -23,12 +23,12 @@ from survsql.engine.row_values import RowValues
 from survsql.fitting.sandwich import score_squares
 from survsql.models.cox.hazards import LogRisk
 from survsql.models.fine_gray.censoring import CENSORED, FAILED, up_to
-from survsql.models.fine_gray.risks import BandHazard, Moments, Risks, WeightedExposure, kept_sums
+from survsql.models.fine_gray.risks import ChunkHazard, Moments, Risks, WeightedExposure, kept_sums
 
 
 @dataclass(frozen=True)
 class RowInfluence:
-    """The influence of one band's rows, before weighting. There are q columns: the covariates, then the times."""
+    """The influence of one chunk's rows, before weighting. There are q columns: the covariates, then the times."""
 
     predictor: LogRisk
     hazard: WeightedExposure
@@ -38,7 +38,7 @@ class RowInfluence:
     censoring_hazard: Floats  # (C + 1, q) that times the hazard of censoring, summed up to each place
 
     def after(self, earlier: Floats) -> Self:
-        """The same, with the earlier bands' total (q,) added to `censoring_hazard`."""
+        """The same, with the earlier chunks' total (q,) added to `censoring_hazard`."""
         return replace(self, censoring_hazard=self.censoring_hazard + earlier)
 
     def __call__(self, block: Block) -> Floats:
@@ -69,15 +69,15 @@ class Influence:
 
         def in_order() -> Iterator[RowInfluence]:
             so_far = np.zeros(self._mean_totals.shape[2:])
-            for own in self._timeline.each(self._band):
+            for own in self._timeline.each(self._chunk):
                 rows = own.after(so_far)
                 so_far = rows.censoring_hazard[-1]
                 yield rows
 
         return self._timeline.row_values(in_order)
 
-    def _band(self, index: int) -> RowInfluence:
-        """The tables for one band's rows, but for the hazard of censoring in earlier bands."""
+    def _chunk(self, index: int) -> RowInfluence:
+        """The tables for one chunk's rows, but for the hazard of censoring in earlier chunks."""
         predictor, hazard = self._risks.predictor, self._risks.hazard(index)
         mean = self._mean(hazard)
         exposure = WeightedExposure.of(hazard, hazard.step, self._hazard_totals, index)
@@ -93,7 +93,7 @@ class Influence:
         censoring_hazard = up_to(censoring * (n_censor / n_risk)[:, None])
         return RowInfluence(predictor, exposure, mean_exposure, mean, censoring, censoring_hazard)
 
-    def _mean(self, hazard: BandHazard) -> Floats:
+    def _mean(self, hazard: ChunkHazard) -> Floats:
         of_times = (hazard.time[:, None] <= self._times) / -hazard.at_risk[:, None]
         return np.hstack([hazard.mean, of_times]) if of_times.shape[1] else hazard.mean
 

@@ -73,11 +73,11 @@ class SubdistributionLikelihood(Likelihood):
         )
 
     def _step_totals(self, risks: Risks) -> Floats:
-        def of_band(index: int) -> Floats:
+        def of_chunk(index: int) -> Floats:
             hazard = risks.hazard(index, means=False)
             return hazard.totals(hazard.step)
 
-        return self.timeline.totals(of_band, (2,))
+        return self.timeline.totals(of_chunk, (2,))
 
     @cached_property
     def _observed(self) -> tuple[Floats, float, float]:

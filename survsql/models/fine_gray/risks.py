@@ -20,8 +20,8 @@ Moments = tuple[Floats, Floats]  # sums of risk (T,), and of risk times x (T, p)
 
 
 @dataclass(frozen=True)
-class BandHazard:
-    """At one band's times of failure."""
+class ChunkHazard:
+    """At one chunk's times of failure."""
 
     time: Floats  # (T,)
     n_event: Floats  # (T,)
@@ -39,20 +39,20 @@ class BandHazard:
         return float(self.n_event @ np.log(self.at_risk))
 
     def totals(self, steps: Floats) -> Floats:
-        """The sum of these steps, and their sum times G(t-): what later and earlier bands need of them."""
+        """The sum of these steps, and their sum times G(t-): what later and earlier chunks need of them."""
         return np.array([np.ones(len(steps)) @ steps, self.uncensored @ steps])
 
 
 @dataclass(frozen=True)
 class WeightedExposure:
-    """Adds up steps given at a band's times of failure, (T,) or (T, q), over each row's weighted time at risk."""
+    """Adds up steps given at a chunk's times of failure, (T,) or (T, q), over each row's weighted time at risk."""
 
     so_far: Floats  # the steps up to each place
     remaining: Floats  # G(t-) times the steps after it
 
     @classmethod
-    def of(cls, hazard: BandHazard, steps: Floats, totals: Floats, index: int) -> Self:
-        """`totals` holds every band's `BandHazard.totals` of the same steps."""
+    def of(cls, hazard: ChunkHazard, steps: Floats, totals: Floats, index: int) -> Self:
+        """`totals` holds every chunk's `ChunkHazard.totals` of the same steps."""
         weighted = (steps.T * hazard.uncensored).T
         return cls(up_to(steps, totals[:index, 0].sum(axis=0)), onward(weighted, totals[index + 1 :, 1].sum(axis=0)))
 
@@ -65,18 +65,18 @@ class WeightedExposure:
 
 
 class Risks:
-    """The risk sets at some coefficients. One pass finds what each band needs from the others' rows."""
+    """The risk sets at some coefficients. One pass finds what each chunk needs from the others' rows."""
 
     def __init__(self, timeline: Timeline, predictor: LogRisk) -> None:
         self.timeline, self.predictor = timeline, predictor
-        summarise = partial(_band_totals, predictor=predictor)
+        summarise = partial(_chunk_totals, predictor=predictor)
         totals = timeline.totals(lambda index: timeline.sum(index, summarise), (2, 1 + len(predictor.beta)))
-        self.later, self.kept_earlier = after(totals[:, 0]), before(totals[:, 1])  # (bands, 1 + p) of r and r x
+        self.later, self.kept_earlier = after(totals[:, 0]), before(totals[:, 1])  # (chunks, 1 + p) of r and r x
 
-    def hazard(self, index: int, *, means: bool = True) -> BandHazard:
-        """One band's sums."""
+    def hazard(self, index: int, *, means: bool = True) -> ChunkHazard:
+        """One chunk's sums."""
         time, n_event, uncensored = (self.timeline.column(index, name) for name in ("time", "n_event", "uncensored"))
-        summarise = partial(_slot_sums, predictor=self.predictor, size=len(time) + 1, means=means)
+        summarise = partial(_time_sums, predictor=self.predictor, size=len(time) + 1, means=means)
         leaving, kept = self.timeline.sum(index, summarise)
 
         def at_risk(part: int, columns: int | slice) -> Floats:
@@ -86,7 +86,7 @@ class Risks:
 
         risk = at_risk(0, 0)
         mean = at_risk(1, slice(1, None)) / risk[:, None] if means else np.empty((len(time), 0))
-        return BandHazard(time, n_event, uncensored, risk, mean)
+        return ChunkHazard(time, n_event, uncensored, risk, mean)
 
 
 def kept_sums(block: Block, risk: Floats, place: str, size: int, *, means: bool = True) -> Moments:
@@ -100,13 +100,13 @@ def _moments(place: Ints, size: int, risk: Floats, x: Floats | None) -> Moments:
     return sum_by_index(place, size, risk), np.empty((size, 0)) if x is None else sum_by_index(place, size, risk, x)
 
 
-def _band_totals(block: Block, predictor: LogRisk) -> Floats:
+def _chunk_totals(block: Block, predictor: LogRisk) -> Floats:
     risk = block["weight"] * np.exp(predictor.log_risk(block))
     both = np.array([risk, risk * block["kept"]])
     return np.column_stack([both.sum(axis=1), both @ block["x"]])
 
 
-def _slot_sums(block: Block, predictor: LogRisk, size: int, means: bool) -> tuple[Moments, Moments]:
+def _time_sums(block: Block, predictor: LogRisk, size: int, means: bool) -> tuple[Moments, Moments]:
     risk = block["weight"] * np.exp(predictor.log_risk(block))
     leaving = _moments(block["n_failures"], size, risk, block["x"] if means else None)
     return leaving, kept_sums(block, risk, "n_failures", size, means=means)

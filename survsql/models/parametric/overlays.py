@@ -46,7 +46,7 @@ class Overlay:
             size = min(MOST_ROWS, _MOST_VALUES // max(len(columns), 1))
             arrays = {"time": "time", "event": "event = 1", "entry": "coalesce(entry, 0)"}
             arrays["weight"] = "weight * sampling_weight" if cohort.has("sampling_weight") else "weight"
-            arrays["offset"] = "known_effect" if cohort.has("known_effect") else "0::DOUBLE"
+            arrays["offset"] = "offset_term" if cohort.has("offset_term") else "0::DOUBLE"
             listed = [f"{sql} AS {identifier(name)}" for name, sql in arrays.items()]
             listed += [*(f"{sql} AS x{j}" for j, sql in enumerate(columns)), *(item.name for item in labels)]
             sample = f"SELECT {', '.join(listed)} FROM cohort USING SAMPLE reservoir({size + 1} ROWS) REPEATABLE (1)"

@@ -21,40 +21,40 @@ from survsql.errors import DataError
 from survsql.numerics.sums import sum_by_index
 
 TRANSFORMS = ("km", "rank", "identity", "log")
-_BANDS_HELD = 12  # one table of counts may have as many times as this many bands
+_CHUNKS_HELD = 12  # one table of counts may have as many times as this many chunks
 
 
 def time_scale(rows: ModelRows, transform: str) -> list[Stored]:
-    """For each band of `rows.risk_sets`, g(t) by slot.
+    """For each chunk of `rows.risk_sets`, g(t) by event time.
 
     Besides `TRANSFORMS`, where "rank" is among all exit times, there is "event-rank", among event times only.
     """
     store = new_store(rows.cohort.session)
     if transform in ("identity", "log"):
-        stored = [band.stored_slots["time"] for band in rows.risk_sets.bands]
+        stored = [chunk.stored_times["time"] for chunk in rows.risk_sets.chunks]
         return stored if transform == "identity" else [store.keep(_log(time[:])) for time in stored]
     scale: Callable[[RiskSets, Store], Iterator[Floats]]
     scale = failure_before if transform == "km" else partial(_ranks, events_only=transform == "event-rank")
     if rows.strata_table is None:
         return [store.keep(g) for g in scale(rows.risk_sets, store)]
     risk_sets = rows.risk_sets
-    most = max(_BANDS_HELD * tuning.BAND_SLOTS, len(risk_sets.bands[0].slots()))
-    if (times := event_times(risk_sets, most)) is not None:
+    most = max(_CHUNKS_HELD * tuning.BAND_SLOTS, len(risk_sets.chunks[0].event_times()))
+    if (times := distinct_times(risk_sets, most)) is not None:
         g = _tabulated(risk_sets, times, transform)
-        return [store.keep(np.interp(band.stored_slots["time"][:], times, g)) for band in risk_sets.bands]
+        return [store.keep(np.interp(chunk.stored_times["time"][:], times, g)) for chunk in risk_sets.chunks]
     # Too many times for one table: the outcomes are arranged again, without their strata.
     another_store = partial(new_store, rows.cohort.session)
     kept = another_store()
-    outcomes = (kept.keep_block(block) for band in risk_sets.bands for block in band.blocks.sum(_outcomes))
+    outcomes = (kept.keep_block(block) for chunk in risk_sets.chunks for block in chunk.blocks.sum(_outcomes))
     pooled = RiskSets(arrange(Blocks(kept, outcomes), 1, another_store))
     return _looked_up(risk_sets, pooled, [store.keep(g) for g in scale(pooled, store)], store)
 
 
-def event_times(risk_sets: RiskSets, most: int) -> Floats | None:
+def distinct_times(risk_sets: RiskSets, most: int) -> Floats | None:
     """The distinct event times of all the strata, or None if there are more than `most`."""
     times = np.empty(0)
-    for band in risk_sets.bands:
-        times = np.union1d(times, band.stored_slots["time"][:])
+    for chunk in risk_sets.chunks:
+        times = np.union1d(times, chunk.stored_times["time"][:])
         if len(times) > most:
             return None
     return times
@@ -99,10 +99,10 @@ def _subjects(block: Block) -> tuple[Floats, None]:
 
 
 def failure_before(pooled: RiskSets, store: Store) -> Iterator[Floats]:
-    """For each band of rows without strata, one less the Kaplan-Meier estimate just before each slot."""
+    """For each chunk of rows without strata, one less the Kaplan-Meier estimate just before each event time."""
 
     def surviving(sums: RiskSums) -> Stored:
-        return store.keep(np.maximum(1 - sums.slots.n_event / sums.at_risk, 0))
+        return store.keep(np.maximum(1 - sums.event_times.n_event / sums.at_risk, 0))
 
     survival = np.ones(1)
     for shares in reversed(list(pooled.sweep(_subjects, surviving))):
@@ -114,51 +114,51 @@ def _ranks(pooled: RiskSets, store: Store, *, events_only: bool) -> Iterator[Flo
     """Tied times share the mean of their ranks."""
 
     def count(index: int) -> tuple[Floats, Floats]:
-        slots = pooled.bands[index].slots()
+        event_times = pooled.chunks[index].event_times()
         if events_only:
-            return np.append(slots.n_event, 0.0), slots.n_event
-        return pooled.bands[index].blocks.sum(partial(_exits, times=slots.time))
+            return np.append(event_times.n_event, 0.0), event_times.n_event
+        return pooled.chunks[index].blocks.sum(partial(_exits, times=event_times.time))
 
     earlier = 0.0
-    for until_next, tied in ordered_map(count, range(len(pooled.bands)), pooled.budget.threads):
+    for until_next, tied in ordered_map(count, range(len(pooled.chunks)), pooled.budget.threads):
         before = earlier + np.cumsum(np.roll(until_next, 1))
         earlier = before[-1]
         yield before[:-1] + (tied + 1) / 2
 
 
 def _exits(block: Block, times: Floats) -> tuple[Floats, Floats]:
-    """Subjects who leave from each slot until the next, then those before the first; and those who leave at each."""
+    """Exits from each event time until the next, then those before the first; and exits at each event time."""
     subjects, size = frequency(block) * real_rows(block), len(times) + 1
     on_time = block["time"] == times.take(block["stop"], mode="clip")
     return sum_by_index(block["stop"], size, subjects), sum_by_index(block["stop"], size, subjects * on_time)[:-1]
 
 
 def _looked_up(stratified: RiskSets, pooled: RiskSets, scale: list[Stored], store: Store) -> list[Stored]:
-    """The pooled scale at each stratum's slots. They are dealt by time and back, so that neither table is held."""
-    times = [band.stored_slots["time"] for band in pooled.bands]
+    """The pooled scale at each stratum's event times. They are dealt by time and back, so no table is held."""
+    times = [chunk.stored_times["time"] for chunk in pooled.chunks]
     firsts, budget = np.concatenate([time[:1] for time in times]), pooled.budget
 
-    def slots() -> Iterator[Block]:
-        for index, band in enumerate(stratified.bands):
-            time = band.stored_slots["time"][:]
-            yield {"time": time, "band": np.full(len(time), index, np.int32), "place": np.arange(len(time))}
+    def event_times() -> Iterator[Block]:
+        for index, chunk in enumerate(stratified.chunks):
+            time = chunk.stored_times["time"][:]
+            yield {"time": time, "chunk": np.full(len(time), index, np.int32), "place": np.arange(len(time))}
 
-    def pooled_band(block: Block) -> Ints:
+    def pooled_chunk(block: Block) -> Ints:
         return np.searchsorted(firsts, block["time"], side="right") - 1
 
     def found(by_time: Parts) -> Iterator[Block]:
         for index, (time, g) in enumerate(zip(times, scale, strict=True)):
             for block in by_time.blocks(index, tuning.BLOCK_ROWS):
-                yield {"band": block["band"], "place": block["place"], "g": np.interp(block["time"], time[:], g[:])}
+                yield {"chunk": block["chunk"], "place": block["place"], "g": np.interp(block["time"], time[:], g[:])}
 
-    def gathered(by_band: Parts, index: int) -> Stored:
-        g = np.empty(stratified.bands[index].stored_slots["time"].shape)
-        for block in by_band.blocks(index, tuning.BLOCK_ROWS):
+    def gathered(by_chunk: Parts, index: int) -> Stored:
+        g = np.empty(stratified.chunks[index].stored_times["time"].shape)
+        for block in by_chunk.blocks(index, tuning.BLOCK_ROWS):
             g[block["place"]] = block["g"]
         return store.keep(g)
 
     with (
-        Parts(slots(), pooled_band, len(times), budget) as by_time,
-        Parts(found(by_time), lambda block: block["band"], len(stratified.bands), budget) as by_band,
+        Parts(event_times(), pooled_chunk, len(times), budget) as by_time,
+        Parts(found(by_time), lambda block: block["chunk"], len(stratified.chunks), budget) as by_chunk,
     ):
-        return [gathered(by_band, index) for index in range(by_band.n_parts)]
+        return [gathered(by_chunk, index) for index in range(by_chunk.n_parts)]

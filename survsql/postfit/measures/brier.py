@@ -34,7 +34,7 @@ def brier_score(rows: ModelRows, times: Floats, survival: Callable[[Block], Floa
     def visit(sums: RiskSums) -> Floats:
         before = np.cumsum(np.append(carried[sums.index].get(0, 0.0), _log_steps(sums)[:-1]))
         event_weight = np.append(np.exp(before) / sums.at_risk, 0.0)
-        return sums.band.blocks.sum(partial(_errors, times=times, survival=survival, event_weight=event_weight))
+        return sums.chunk.blocks.sum(partial(_errors, times=times, survival=survival, event_weight=event_weight))
 
     failed, of_failed, alive, of_alive, competing = total(risk_sets.sweep(_unit_risk, visit))
     with np.errstate(all="ignore"):
@@ -63,7 +63,7 @@ def _unit_risk(block: Block) -> tuple[Floats, None]:
 
 
 def _log_steps(sums: RiskSums) -> Floats:
-    return np.asarray(np.log1p(-np.minimum(sums.slots.weight / sums.at_risk, 1)))
+    return np.asarray(np.log1p(-np.minimum(sums.event_times.weight / sums.at_risk, 1)))
 
 
 def _errors(block: Block, times: Floats, survival: Callable[[Block], Floats], event_weight: Floats) -> Floats:
@@ -80,7 +80,7 @@ def _errors(block: Block, times: Floats, survival: Callable[[Block], Floats], ev
         alive = (time >= times) & ~failed
         if "entry" in rows:
             alive &= rows["entry"][:, None] < times
-        weight = np.maximum(rows["weight"], 0)  # without the ghosts
+        weight = np.maximum(rows["weight"], 0)  # without the entry corrections
         of_event = weight * event_weight[rows["stop"]]
         competing = rows.get("competing", np.zeros(len(weight)))
         sums[:2] += of_event @ failed, of_event @ (failed * (predicted - competing[:, None]) ** 2)

@@ -61,7 +61,7 @@ def map_new_rows(
         cohort.add(*carried)
         columns = state.columns
         arrays = {f"x{j}": sql for j, sql in enumerate(columns)} | {item.name: item.name for item in carried}
-        arrays |= {"offset": "known_effect"} if cohort.has("known_effect") else {}
+        arrays |= {"offset": "offset_term"} if cohort.has("offset_term") else {}
         arrays |= {item.name: item.name for item in fields}
         arrays |= {item.name: label_sql(cohort, item.name) for item in cohort.labels("stratum")}
         listed = "".join(f",\n    {sql} AS {identifier(name)}" for name, sql in arrays.items())
@@ -109,7 +109,7 @@ def open_new_rows(
         study = Study.of(as_rows(newdata), fields, connection=connection, rules=rules, time_decimals=decimals)
     with study.open() as cohort:
         if newdata is not None:
-            given = [] if state.inputs.offset is None else [Field("known_effect", state.inputs.offset, "number")]
+            given = [] if state.inputs.offset is None else [Field("offset_term", state.inputs.offset, "number")]
             given += label_fields("stratum", list(state.inputs.strata) if strata else None)
             cohort.add(*(_in_fitted_order(i, state.study) if state.study else as_column(i, cohort) for i in given))
         cohort.add(*(item for design in state.designs for item in design.fields(cohort.columns)))

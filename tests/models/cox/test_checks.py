@@ -1,4 +1,4 @@
-"""The diagnostics against print, algebra and awkward inputs. Those against R are in test_cox_diagnostics.py."""
+"""The diagnostics against print, algebra and awkward inputs. Those against R are in test_diagnostics.py."""
 
 import pickle
 

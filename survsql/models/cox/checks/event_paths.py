@@ -20,8 +20,8 @@ def event_paths(likelihood: PartialLikelihood, predictor: LogRisk, size: int) ->
     grid = TimeGrid.of(likelihood.risk_sets)
 
     def visit(sums: RiskSums) -> tuple[Floats, Floats]:
-        expected = grid.sums(sums.slots.time, sums.slots.weight, Hazards(sums, likelihood.ties).mean)
-        return sums.band.blocks.sum(partial(_observed, grid=grid, size=size)), expected
+        expected = grid.sums(sums.event_times.time, sums.event_times.weight, Hazards(sums, likelihood.ties).mean)
+        return sums.chunk.blocks.sum(partial(_observed, grid=grid, size=size)), expected
 
     observed, expected = total(likelihood.risk_sets.sweep(partial(_membership, predictor=predictor, size=size), visit))
     return EventPaths(np.cumsum(observed, axis=0), np.cumsum(expected, axis=0), grid.thinned)

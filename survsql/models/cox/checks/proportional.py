@@ -86,9 +86,13 @@ def score_tests(
         hazards, g = Hazards(sums, likelihood.ties), powers(sums)
         exposure = Exposure(sums, hazards.increment[:, None] * g, carried)
         summarise = partial(
-            _block_terms, predictor=predictor, exposure=exposure, spared=hazards.spared, powers=np.vstack([g, g[:1]])
+            _block_terms,
+            predictor=predictor,
+            exposure=exposure,
+            efron_correction=hazards.efron_correction,
+            powers=np.vstack([g, g[:1]]),
         )
-        return *sums.band.blocks.sum(summarise), np.array([hazards.mean_products(factor) for factor in g.T])
+        return *sums.chunk.blocks.sum(summarise), np.array([hazards.mean_products(factor) for factor in g.T])
 
     score, squares, means = total(likelihood.risk_sets.sweep(predictor.with_values, visit))
     plain, mixed, timed = squares - means  # the sums of 1, g and g^2 times the risk sets' covariances
@@ -108,7 +112,7 @@ def correlation_tests(
 
     def visit(sums: RiskSums) -> tuple[Floats, Floats]:
         mean = Hazards(sums, likelihood.ties).mean
-        return sums.band.blocks.sum(partial(_residual_sums, predictor=predictor, mean=mean, g=g_of(sums)))
+        return sums.chunk.blocks.sum(partial(_residual_sums, predictor=predictor, mean=mean, g=g_of(sums)))
 
     score, squares = total(likelihood.risk_sets.sweep(predictor.with_values, visit))
     slope = covariance @ score  # of the scaled residuals on g, whose variance is 1
@@ -122,8 +126,8 @@ def correlation_tests(
 def _standardised(
     likelihood: PartialLikelihood, scale: list[Stored]
 ) -> tuple[Callable[[RiskSums], Floats], float, bool]:
-    """A band's g, with mean 0 and variance 1 over the events; their total weight; and whether g varies at all."""
-    pairs = [(band.stored_slots["weight"], g) for band, g in zip(likelihood.risk_sets.bands, scale, strict=True)]
+    """A chunk's g, with mean 0 and variance 1 over the events; their total weight; and whether g varies at all."""
+    pairs = [(chunk.stored_times["weight"], g) for chunk, g in zip(likelihood.risk_sets.chunks, scale, strict=True)]
     origin = scale[0][:1][0]  # so that a constant g is exactly zero
     events = sum(float(weight[:].sum()) for weight, _ in pairs)
     mean = sum(weight[:] @ (g[:] - origin) for weight, g in pairs) / events
@@ -132,12 +136,12 @@ def _standardised(
 
 
 def _block_terms(
-    block: Block, predictor: LogRisk, exposure: Exposure, spared: Floats, powers: Floats
+    block: Block, predictor: LogRisk, exposure: Exposure, efron_correction: Floats, powers: Floats
 ) -> tuple[Floats, Floats]:
     """The score for theta, and X' diag(expected events) X with each step of the hazard times 1, g and g^2."""
     log_risk, x = predictor.with_values(block)
     at_event = powers.take(block["stop"], axis=0) * block["event"][:, None]
-    expected = exposure.of(block, log_risk) - at_event * spared.take(block["stop"])[:, None]
+    expected = exposure.of(block, log_risk) - at_event * efron_correction.take(block["stop"])[:, None]
     expected *= (block["weight"] * np.exp(log_risk))[:, None]
     score = (block["weight"] * at_event[:, 1] - expected[:, 1]) @ x
     return score, np.array([cross_product(x, weight) for weight in expected.T])

@@ -108,11 +108,11 @@ def _steps(
 
     def visit(sums: RiskSums) -> tuple[Floats, Floats, Floats]:
         hazards, at_risk, failing = Hazards(sums, likelihood.ties), sums.at_risk_values, sums.failing_values
-        squares = hazards.increment[:, None] * at_risk[:, p:] - hazards.spared[:-1, None] * failing[:, p:]
-        means = at_risk[:, [j]] * hazards.mean_increment[:, :p] - failing[:, [j]] * hazards.mean_spared[:-1, :p]
+        squares = hazards.increment[:, None] * at_risk[:, p:] - hazards.efron_correction[:-1, None] * failing[:, p:]
+        means = at_risk[:, [j]] * hazards.mean_increment[:, :p] - failing[:, [j]] * hazards.mean_correction[:-1, :p]
         mean = np.ascontiguousarray(hazards.mean[:, :p])
-        found = sums.band.blocks.sum(partial(_residual_sums, predictor=predictor, mean=mean, grid=grid, j=j))
-        return *found, grid.sums(sums.slots.time, np.ones(len(mean)), squares - means)
+        found = sums.chunk.blocks.sum(partial(_residual_sums, predictor=predictor, mean=mean, grid=grid, j=j))
+        return *found, grid.sums(sums.event_times.time, np.ones(len(mean)), squares - means)
 
     return total(likelihood.risk_sets.sweep(partial(_with_products, predictor=predictor, j=j), visit))
 

@@ -11,7 +11,7 @@ from survsql.engine.parallel import ordered_map, total
 from survsql.engine.risk_sets.sums import RiskSets
 from survsql.numerics.order_statistics import quantiles
 from survsql.numerics.sums import sum_by_index
-from survsql.postfit.diagnostics.time_scales import event_times
+from survsql.postfit.diagnostics.time_scales import distinct_times
 
 MOST_TIMES = 1_000
 
@@ -24,15 +24,15 @@ class TimeGrid(NamedTuple):
 
     @classmethod
     def of(cls, risk_sets: RiskSets) -> Self:
-        """The grid for these rows. It does not depend on their order or on the bands."""
+        """The grid for these rows. It does not depend on their order or on the chunks."""
 
-        def over_slots(summarise: Callable[[Block], Floats]) -> Floats:
-            bands, threads = risk_sets.bands, risk_sets.budget.threads
-            return total(ordered_map(lambda band: summarise(vars(band.slots())), bands, threads))
+        def over_times(summarise: Callable[[Block], Floats]) -> Floats:
+            chunks, threads = risk_sets.chunks, risk_sets.budget.threads
+            return total(ordered_map(lambda chunk: summarise(vars(chunk.event_times())), chunks, threads))
 
-        if (times := event_times(risk_sets, MOST_TIMES)) is not None:
+        if (times := distinct_times(risk_sets, MOST_TIMES)) is not None:
             return cls(times, False)
-        return cls(np.unique(quantiles(over_slots, _weighted_times, np.arange(1, MOST_TIMES + 1) / MOST_TIMES)), True)
+        return cls(np.unique(quantiles(over_times, _weighted_times, np.arange(1, MOST_TIMES + 1) / MOST_TIMES)), True)
 
     def place(self, time: Floats) -> Ints:
         """The first of the grid's times at or after each of these."""
@@ -43,5 +43,5 @@ class TimeGrid(NamedTuple):
         return sum_by_index(self.place(time), len(self.times), weight, values)
 
 
-def _weighted_times(slots: Block) -> tuple[Floats, Floats]:
-    return slots["time"], slots["n_event"]
+def _weighted_times(event_times: Block) -> tuple[Floats, Floats]:
+    return event_times["time"], event_times["n_event"]

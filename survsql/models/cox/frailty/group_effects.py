@@ -50,7 +50,9 @@ class GroupDerivatives:
         def prepare(sums: RiskSums) -> Callable[[Block], tuple[Ints, Floats]]:
             hazards = Hazards(sums, likelihood.ties)
             exposure = Exposure(sums, hazards.increment, self._carried)
-            return partial(_expected, predictor=self._predictor, exposure=exposure, spared=hazards.spared)
+            return partial(
+                _expected, predictor=self._predictor, exposure=exposure, efron_correction=hazards.efron_correction
+            )
 
         self.expected = self._by_group(self._predictor.alone, prepare, 1)[:, 0]
 
@@ -69,8 +71,8 @@ class GroupDerivatives:
 
         def prepare(sums: RiskSums) -> Callable[[Block], tuple[Ints, Floats]]:
             hazards = Hazards(sums, ties)
-            hazard = Exposure(sums, hazards.increment, self._carried), hazards.spared
-            means = Exposure(sums, hazards.mean_increment, carried), hazards.mean_spared
+            hazard = Exposure(sums, hazards.increment, self._carried), hazards.efron_correction
+            means = Exposure(sums, hazards.mean_increment, carried), hazards.mean_correction
             return partial(_covariances, terms=terms, hazard=hazard, means=means)
 
         return self._by_group(terms, prepare, width)
@@ -89,8 +91,8 @@ def _looked_up(block: Block, predictor: LogRisk, vectors: Floats) -> tuple[Float
     return predictor.log_risk(block), vectors[block["frailty"]]
 
 
-def _expected(block: Block, predictor: LogRisk, exposure: Exposure, spared: Floats) -> tuple[Ints, Floats]:
-    expected = block["weight"] * expected_events(block, predictor.log_risk(block), exposure, spared)
+def _expected(block: Block, predictor: LogRisk, exposure: Exposure, efron_correction: Floats) -> tuple[Ints, Floats]:
+    expected = block["weight"] * expected_events(block, predictor.log_risk(block), exposure, efron_correction)
     return block["frailty"], expected[:, None]
 
 

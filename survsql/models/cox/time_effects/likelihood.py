@@ -21,7 +21,7 @@ from survsql.models.cox.time_effects.sums import LARGEST_RATE, TOLERANCE, PanelH
 from survsql.numerics import chebyshev
 from survsql.numerics.newton import Evaluation
 
-_USUAL_NODES = 16  # for sizing blocks and bands
+_USUAL_NODES = 16  # for sizing blocks and chunks
 
 
 class _Part(NamedTuple):
@@ -53,8 +53,8 @@ class VaryingLikelihood(Likelihood):
         return cls(risk_sets, ties, shape, varying, rows.means - rows.centre, rows.mean_offset, extremes)
 
     def event_times(self) -> Iterator[Floats]:
-        """The event times, a band at a time."""
-        return (band.slots().time for band in self.risk_sets.bands)
+        """The event times, a chunk at a time."""
+        return (chunk.event_times().time for chunk in self.risk_sets.chunks)
 
     def evaluate(self, parameters: Floats, wanted: Bools | None = None) -> Evaluation:
         return self._evaluate(parameters)[0]
@@ -64,7 +64,7 @@ class VaryingLikelihood(Likelihood):
 
     @cached_property
     def event_weight(self) -> float:
-        return sum(float(band.slots().weight.sum()) for band in self.risk_sets.bands)
+        return sum(float(chunk.event_times().weight.sum()) for chunk in self.risk_sets.chunks)
 
     def row_scores(self, parameters: Floats) -> RowValues[Floats]:
         """A row's score is the sum of its scores on the panels."""
@@ -74,7 +74,7 @@ class VaryingLikelihood(Likelihood):
         def each(visit: Callable[..., Any]) -> Iterator[Any]:
             return itertools.chain.from_iterable(self._row_scores(part).each(visit) for part in parts)
 
-        n_rows = len(parts) * sum(band.blocks.n_rows for band in self.risk_sets.bands)
+        n_rows = len(parts) * sum(chunk.blocks.n_rows for chunk in self.risk_sets.chunks)
         return RowValues(each, n_rows, self.risk_sets.budget, several=True, split=True)
 
     def _parts(self, parameters: Floats) -> list[_Part] | None:
@@ -95,7 +95,7 @@ class VaryingLikelihood(Likelihood):
         middle = LogRisk(beta, float(self.mean @ beta) + self.mean_offset)
 
         def hazards(sums: RiskSums) -> PanelHazards:
-            return PanelHazards(sums, *panel.clock(self.shape.position(sums.slots.time)), len(nodes), self.ties)
+            return PanelHazards(sums, *panel.clock(self.shape.position(sums.event_times.time)), len(nodes), self.ties)
 
         return _Part(PanelRisk(middle, rate, float(rate @ (high + low)) / 2, nodes), hazards, local)
 
@@ -114,7 +114,7 @@ class VaryingLikelihood(Likelihood):
 
         def visit(sums: RiskSums) -> tuple[float, Floats, Floats, Floats]:
             panel = part.hazards(sums)
-            numerators, score, squares = sums.band.blocks.sum(panel.rows(part.risk, carried).summary)
+            numerators, score, squares = sums.chunk.blocks.sum(panel.rows(part.risk, carried).summary)
             means = np.array([panel.hazards.mean_products(panel.u**k) for k in range(3)])
             return numerators - panel.hazards.log_denominators(), score, squares, means
 
@@ -133,7 +133,7 @@ class VaryingLikelihood(Likelihood):
             panel = part.hazards(sums)
             exposure = Exposure(sums, panel.mean_increments(), mean_carried)
             scores = PanelScores(
-                panel.rows(part.risk, carried), exposure, panel.hazards.mean, panel.hazards.mean_spared
+                panel.rows(part.risk, carried), exposure, panel.hazards.mean, panel.hazards.mean_correction
             )
             return partial(_by_parameter, scores=scores, local=part.local)
 

@@ -45,7 +45,7 @@ class PanelRisk:
 
 
 class PanelHazards:
-    """One band's `Hazards` on a panel. Slots outside the panel have no events."""
+    """One chunk's `Hazards` on a panel. Slots outside the panel have no events."""
 
     def __init__(self, sums: RiskSums, inside: Bools, u: Floats, n_nodes: int, ties: str) -> None:
         self.sums, self.inside, self.u = sums, inside, u
@@ -55,9 +55,11 @@ class PanelHazards:
             for values in (sums.at_risk_values, sums.failing_values)
         )
         at_risk[~inside] = 1
-        slots = replace(sums.slots, n_event=sums.slots.n_event * inside, weight=sums.slots.weight * inside)
+        event_times = replace(
+            sums.event_times, n_event=sums.event_times.n_event * inside, weight=sums.event_times.weight * inside
+        )
         mixed = RiskSums(
-            sums.index, sums.band, slots, at_risk[:, 0], at_risk[:, 1:], failing[:, 0], failing[:, 1:], None
+            sums.index, sums.chunk, event_times, at_risk[:, 0], at_risk[:, 1:], failing[:, 0], failing[:, 1:], None
         )
         self.hazards = Hazards(mixed, ties)
 
@@ -70,20 +72,22 @@ class PanelHazards:
         return np.asarray(np.einsum("tm,tj->tmj", self.mixture, self.hazards.mean_increment).reshape(len(self.u), -1))
 
     def rows(self, risk: PanelRisk, carried: Carried) -> "PanelRows":
-        """What the band's rows need."""
+        """What the chunk's rows need."""
         exposure = Exposure(self.sums, self.increments(), carried)
-        return PanelRows(risk, exposure, np.append(self.inside, False), np.append(self.u, 0.0), self.hazards.spared)
+        return PanelRows(
+            risk, exposure, np.append(self.inside, False), np.append(self.u, 0.0), self.hazards.efron_correction
+        )
 
 
 @dataclass(frozen=True)
 class PanelRows:
-    """Sums over the rows of one band. The tables are by slot, with a last entry for rows that have none."""
+    """Sums over the rows of one chunk. The tables are by event time, with a last entry for rows that have none."""
 
     risk: PanelRisk
     exposure: Exposure
     inside: Bools
     u: Floats
-    spared: Floats
+    efron_correction: Floats
 
     def counts(self, block: Block) -> tuple[Floats, Floats, Floats]:
         """Each row's log risk at exit (n,), and its observed and expected events times 1, u and u² (n, 3)."""
@@ -93,7 +97,7 @@ class PanelRows:
         at_exit, observed = log_risk + self.risk.slope(block) * u, np.vander(u, 3, True) * failed[:, None]
         expected = (factors * self.exposure.of(block, log_risk)) @ np.vander(self.risk.nodes, 3, True)
         expected *= np.exp(log_risk)[:, None]
-        expected -= observed * (np.exp(at_exit) * self.spared.take(block["stop"]))[:, None]
+        expected -= observed * (np.exp(at_exit) * self.efron_correction.take(block["stop"]))[:, None]
         return at_exit, observed, expected
 
     def summary(self, block: Block) -> tuple[float, Floats, Floats]:
@@ -108,12 +112,12 @@ class PanelRows:
 
 @dataclass(frozen=True)
 class PanelScores:
-    """The score residuals of one band's rows on a panel, as `scores.RowScores` has them for constant effects."""
+    """The score residuals of one chunk's rows on a panel, as `scores.RowScores` has them for constant effects."""
 
     rows: PanelRows
     mean_exposure: Exposure
     mean: Floats  # (T, p)
-    mean_spared: Floats  # (T + 1, p)
+    mean_correction: Floats  # (T + 1, p)
 
     def of(self, block: Block) -> Floats:
         """(n, 2 p), for x and then u x, before weighting."""
@@ -125,6 +129,6 @@ class PanelScores:
         scores += (observed - expected)[:, :2, None] * block["x"][:, None, :]
         failed = np.flatnonzero(observed[:, 0])
         stop = block["stop"][failed]
-        seen = self.mean[stop] + self.mean_spared[stop] * np.exp(at_exit[failed, None])
+        seen = self.mean[stop] + self.mean_correction[stop] * np.exp(at_exit[failed, None])
         scores[failed] -= observed[failed, :2, None] * seen[:, None, :]
         return scores.reshape(len(scores), -1)
