@@ -6,7 +6,7 @@ PYTEST := -m pytest -q $(if $(wildcard ../shared),--require-reference)
 # Neighbouring tests stay in one process, so the fits that they share are made once.
 PARALLEL := -n auto --dist worksteal
 
-.PHONY: demo test test-lowest test-spark test-spark-connect test-slow faults lint wheel-check bench
+.PHONY: demo test test-lowest test-spark test-spark-connect test-thorough test-slow faults lint wheel-check bench
 
 demo: .venv/.demo
 	$(BIN)/python examples/demo.py build/demo
@@ -22,6 +22,9 @@ test-spark: .venv/.spark
 
 test-spark-connect: .venv/.spark
 	$(BIN)/python $(PYTEST) -m spark tests/spark --spark-connect
+
+test-thorough: .venv/.dev
+	$(BIN)/python $(PYTEST) $(PARALLEL) -m thorough
 
 test-slow: .venv/.dev
 	$(BIN)/python $(PYTEST) -s -m slow
