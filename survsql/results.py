@@ -126,6 +126,15 @@ class Table(Result):
         return list(self._footer)
 
 
+class WideFrame(pl.DataFrame):
+    """A Polars frame that prints every column, as a report does."""
+
+    def __str__(self) -> str:
+        return text_table(self, _ROWS_SHOWN)
+
+    __repr__ = __str__
+
+
 def nan_to_null(frame: pl.DataFrame) -> pl.DataFrame:
     """An undefined number is NULL, never NaN."""
     return pl.DataFrame([column.fill_nan(None) if column.dtype.is_float() else column for column in frame])

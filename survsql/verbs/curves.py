@@ -12,6 +12,8 @@ _AT = (Call("at", when="times"),)
 _COUNTS = "time n_risk n_event n_censor"
 _CURVE_PLOTS = ("survival", "failure", "cumulative-hazard", "log-log")
 _ACTUARIAL = f"n_event n_censor n_effective probability survival {LIMITS} density density_std_err hazard hazard_std_err"
+_COMPARE = Call("compare", forms={"reference": ("reference", "texts")})
+_CONTRASTS = f"time contrast:text estimate {LIMITS} z p_value"
 _CAUSE = {"cause": "cause"}
 # The methods of a rank test: what each gives, and its columns.
 _RANK_METHODS = {
@@ -68,6 +70,13 @@ VERBS = [
         ("kaplan_meier", Call("compare_restricted_means", forms={"reference": ("reference", "texts")})),
         f"tau contrast:text estimate {LIMITS} z p_value",
         title="Restricted means against the reference group",
+    ),
+    _counted(
+        "compare-survival",
+        "differences and ratios of survival between groups at chosen times",
+        ("kaplan_meier", _COMPARE),
+        _CONTRASTS,
+        title="Survival against the reference group",
     ),
     _counted(
         "nelson-aalen",
@@ -153,6 +162,14 @@ VERBS = [
         echoes=_CAUSE,
         plot=_plot_incidence,
         plot_kinds=("curves", "stacked"),
+    ),
+    _counted(
+        "compare-incidence",
+        "differences and ratios of cumulative incidence between groups at chosen times",
+        ("cumulative_incidence", _COMPARE),
+        _CONTRASTS,
+        echoes=_CAUSE,
+        title="Cumulative incidence against the reference group",
     ),
     _counted(
         "net-and-crude",

@@ -12,7 +12,9 @@ from duckdb import DuckDBPyConnection
 from survsql import limits, progress
 from survsql.arrays import Floats
 from survsql.curves.competing.aalen_johansen import VARIANCES, AalenJohansen
+from survsql.curves.contrasts import contrast_table, reference_number
 from survsql.curves.steps import Piece, Steps
+from survsql.curves.survival.curve import sized
 from survsql.data.causes import Causes, Code
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Column, Labels, survival_fields
@@ -130,6 +132,11 @@ class IncidenceParts(NamedTuple):
     exits: Callable[[], Iterator[Piece]]
     estimates: Callable[[Piece], dict[str, Floats]]
 
+    @property
+    def groups(self) -> pl.DataFrame:
+        """A row of labels for each group."""
+        return pl.DataFrame(self.steps.groups.gather_every(len(self.causes)).get_columns()[:-1])
+
 
 @result
 class CumulativeIncidence(Result):
@@ -161,6 +168,31 @@ class CumulativeIncidence(Result):
         """
         asked = self._steps.times(times)
         return self._steps.grid({"time": asked, **self._estimates(self._latest(asked))})
+
+    def compare(self, times: float | Iterable[float], *, reference: Any = None) -> pl.DataFrame:
+        """Each group's incidence of each cause against the reference group's, as a `difference` and as a `ratio`.
+
+        The columns are the groups, then `cause, time, contrast, estimate, std_err, lower, upper, z, p_value`. A
+        ratio's standard error is that of its logarithm.
+
+        Parameters
+        ----------
+        times
+            The times at which the curves are compared.
+        reference
+            A group's label, or a list of its labels if there are several group columns. By default the first group.
+
+        Examples
+        --------
+        >>> curves = ss.cumulative_incidence(trial, "weeks", "relapsed", group_by="arm")
+        >>> curves.compare(10, reference="placebo")["estimate"].round(2).to_list()
+        [-0.37, 0.4]
+        """
+        steps, k = self._steps, len(self._causes)
+        bases = reference_number(self._parts().groups, reference) * k + np.arange(steps.n_groups) % k
+        found = self._latest(asked := steps.times(times))
+        incidence, variance = found["incidence"], found["variance"]
+        return contrast_table(steps.groups, bases, "time", asked, incidence, variance, 0.0, self.conf_level)
 
     def net_and_crude(self, times: float | Iterable[float]) -> pl.DataFrame:
         """The groups, then `cause, time, net, crude, event_free`.
@@ -253,5 +285,6 @@ class CumulativeIncidence(Result):
     def _shown(self) -> pl.DataFrame:
         end = np.array([np.inf])
         last = self._steps.latest(end, {"time": np.nan, "incidence": 0, "variance": 0})
-        n_event = self._steps.counts_between(end, ["n_cause"])["n_cause"]
-        return self._steps.grid({"n_event": n_event, "time": last["time"], **self._estimates(last)})
+        counts = self._steps.counts_between(end, ["n_event", "n_censor", "n_cause"])
+        columns = {"n_event": counts["n_cause"], "time": last["time"], **self._estimates(last)}
+        return sized(self._steps, counts["n_event"] + counts["n_censor"], columns)

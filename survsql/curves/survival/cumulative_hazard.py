@@ -127,4 +127,4 @@ class NelsonAalen(Curve):
     def _shown(self) -> pl.DataFrame:
         """Each curve at its end."""
         last = self._steps.latest(np.array([np.inf]), {"time": np.nan, "cumulative_hazard": 0, "variance": 0})
-        return self._steps.grid({**self._counts(), "time": last["time"], **self._estimates(last)}).drop(_COLUMNS[-3:])
+        return self._summary({"time": last["time"], **self._estimates(last)}).drop(_COLUMNS[-3:])

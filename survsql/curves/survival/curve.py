@@ -13,7 +13,7 @@ from survsql.curves.steps import Piece, Steps, read_times
 from survsql.data.rules import Tally
 from survsql.engine.parallel import ordered_map
 from survsql.errors import DataError
-from survsql.results import Result, result, tally_of
+from survsql.results import Result, WideFrame, result, tally_of
 
 COUNTS = ("time", "n_risk", "n_event", "n_censor")
 
@@ -70,7 +70,7 @@ class Curve(Result):
         steps, asked = self._steps, self._steps.times(times)
         n_risk = steps.at_risk(asked)
         counts = steps.counts_between(asked, ["n_event", "n_censor"])
-        return steps.grid({"time": asked, "n_risk": n_risk, **counts, **self._estimates_at(asked, n_risk)})
+        return WideFrame(steps.grid({"time": asked, "n_risk": n_risk, **counts, **self._estimates_at(asked, n_risk)}))
 
     def _estimates(self, piece: Piece) -> dict[str, Floats]:
         """The table's columns after the counts."""
@@ -97,10 +97,21 @@ class Curve(Result):
         """Each group's events and censorings (groups, 1)."""
         return self._steps.counts_between(np.array([np.inf]), ["n_event", "n_censor"])
 
+    def _summary(self, columns: Piece) -> pl.DataFrame:
+        """The table of a report: each group's size, events and censorings, then these columns (groups, 1)."""
+        counts = self._counts()
+        return sized(self._steps, counts["n_event"] + counts["n_censor"], {**counts, **columns})
+
     def _notes(self) -> list[str]:
         start = self._sample.survived_to
         conditional = [] if start is None else [f"Conditional on survival beyond {start:g}."]
         return conditional + ["Standard errors are robust."] * self._sample.robust
+
+
+def sized(steps: Steps, n: Floats, columns: Piece) -> pl.DataFrame:
+    """A row for each curve: its labels, its number of rows `n`, and these columns."""
+    table = steps.grid({"n_rows": n, **columns})
+    return table.rename({"n": "n_group", "n_rows": "n"}, strict=False)
 
 
 def parts_of(curve: Curve) -> CurveParts:

@@ -1,18 +1,18 @@
 """Restricted means of survival curves, and their differences and ratios between groups."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from survsql.arrays import Floats
-from survsql.curves.comparing.rank_labels import as_labels
+from survsql.curves.comparing.rank_labels import group_names
+from survsql.curves.contrasts import contrast_table, reference_number
 from survsql.curves.steps import Piece, Previous, Steps
 from survsql.curves.survival.curve import CurveParts
-from survsql.errors import DataError, check_choice
-from survsql.numerics.inference import critical_value, normal_p_value
+from survsql.errors import DataError, check_choice, warn
+from survsql.numerics.inference import critical_value
 from survsql.numerics.sums import RunningTotal
 
 MOST_TAUS = 10_000  # each costs a pass over the curves
@@ -39,27 +39,9 @@ def restricted_mean(curve: CurveParts, taus: Floats, convention: str) -> pl.Data
 def compare(curve: CurveParts, taus: Floats, reference: Any) -> pl.DataFrame:
     """Wald tests and limits for the difference from the reference group, and for the logarithm of the ratio to it."""
     steps = curve.steps
-    if steps.n_groups < 2:
-        raise DataError("A comparison needs at least two groups, and there is one. Give group_by.")
-    base = 0 if reference is None else _group_number(steps.groups, reference)
+    base = reference_number(steps.groups, reference)
     mean, variance, covariance = _moments(curve, np.broadcast_to(taus, (steps.n_groups, len(taus))), base)
-    positive = np.where(mean > 0, mean, np.nan)
-    # (groups, taus, 2): the mean and its logarithm, and the derivative of each.
-    scaled, slope = np.stack([mean, np.log(positive)], 2), np.stack([np.ones_like(mean), 1 / positive], 2)
-    own = slope**2 * variance[..., None]
-    std_err = np.sqrt(np.maximum(own + own[base] - 2 * slope * slope[base] * covariance[..., None], 0))
-    contrast, width = scaled - scaled[base], critical_value(curve.conf_level) * std_err
-    z = contrast / np.where(std_err > 0, std_err, np.nan)
-    estimate, lower, upper = limits = np.array([contrast, contrast - width, contrast + width])
-    limits[..., 1] = np.exp(limits[..., 1])
-    columns = {"tau": taus[:, None], "estimate": estimate, "std_err": std_err, "lower": lower, "upper": upper, "z": z}
-    others = np.flatnonzero(np.arange(steps.n_groups) != base)
-    rows = {name: np.broadcast_to(values, z.shape)[others].ravel() for name, values in columns.items()}
-    taken = {name: f"{name}_group" for name in (*rows, "contrast", "p_value")}
-    steps = replace(steps, groups=steps.groups.rename(taken, strict=False))
-    table = steps.frame(np.repeat(others, 2 * len(taus)), rows | {"p_value": normal_p_value(rows["z"])})
-    kinds = pl.Series("contrast", ["difference", "ratio"] * (table.height // 2))
-    return table.insert_column(steps.groups.width + 1, kinds)
+    return contrast_table(steps.groups, base, "tau", taus, mean, variance, covariance, curve.conf_level)
 
 
 def _moments(curve: CurveParts, taus: Floats, reference: int = 0) -> Floats:
@@ -96,8 +78,21 @@ def _moments(curve: CurveParts, taus: Floats, reference: int = 0) -> Floats:
         variance, covariance = curve.sample.covariances(map(influence, range(taus.shape[1])), reference, curve.tally)
     else:
         variance, covariance = steps.totals(greenwood, _with_area(steps)), np.zeros_like(mean)
-    unknown = np.isnan(taus) | ((taus > steps.last_time()) & (last["survival"] > 0))
-    return np.where(unknown, np.nan, [mean, variance, covariance])
+    ends = steps.last_time()
+    if (beyond := (taus > ends) & (last["survival"] > 0)).any():
+        _warn_beyond_follow_up(steps, np.where(beyond.any(axis=1), ends[:, 0], np.inf), taus[beyond].min())
+    return np.where(np.isnan(taus) | beyond, np.nan, [mean, variance, covariance])
+
+
+def _warn_beyond_follow_up(steps: Steps, ends: Floats, tau: float) -> None:
+    """`ends` are the last times of the groups whose curves stop too early, and infinite for the others."""
+    first = int(ends.argmin())
+    where = f" in the group {group_names(steps.groups[first : first + 1])[0]}" if steps.groups.width else ""
+    end = np.format_float_positional(ends[first], trim="-")  # in full, so that it can be given as tau
+    warn(
+        f"The restricted mean up to tau = {tau:g} is NULL{where}: follow-up ends there before the curve reaches 0. "
+        f"The largest tau that works{' in every group' * (steps.n_groups > 1)} is {end}."
+    )
 
 
 def _with_area(steps: Steps) -> Iterator[Piece]:
@@ -106,22 +101,3 @@ def _with_area(steps: Steps) -> Iterator[Piece]:
     for piece in steps.pieces():
         group, time, survival = piece["group"], piece["time"], piece["survival"]
         yield {**piece, "area": moments((previous(survival, group) - survival) * time, group) + survival * time}
-
-
-def _group_number(groups: pl.DataFrame, reference: Any) -> int:
-    """The group with this label, or these labels. Text stands for a number, a boolean or a date that it spells."""
-    wanted = as_labels(reference)
-    labels = groups.unnest([name for name, kind in groups.schema.items() if kind == pl.Struct]).rows()
-    for number, row in enumerate(labels):
-        if len(row) == len(wanted) and all(map(_is_label, row, wanted)):
-            return number
-    shown = "; ".join(", ".join(map(str, row)) for row in labels[:10]) + "; ..." * (len(labels) > 10)
-    raise DataError(f"The reference {', '.join(map(repr, wanted))} is not one of the groups, which are {shown}.")
-
-
-def _is_label(label: Any, given: Any) -> bool:
-    if isinstance(label, str) or not isinstance(given, str):
-        return bool(label == given)
-    if isinstance(label, float):
-        return given in (str(label), str(label).removesuffix(".0"))
-    return str(label).casefold() == given.casefold()

@@ -9,7 +9,7 @@ import polars as pl
 
 from survsql.arrays import Floats
 from survsql.curves.steps import Piece
-from survsql.curves.survival import means, summaries
+from survsql.curves.survival import differences, means, summaries
 from survsql.curves.survival.curve import Curve, parts_of
 from survsql.numerics.brownian_bridge import excursion_quantile
 from survsql.numerics.inference import critical_value, survival_limits
@@ -58,7 +58,9 @@ class KaplanMeier(Curve):
         )
 
     def restricted_mean(self, tau: float | Iterable[float], *, convention: str = "r") -> pl.DataFrame:
-        """The area under each curve up to `tau`: `tau, mean, std_err, lower, upper`; NULL past follow-up.
+        """The area under each curve up to `tau`: `tau, mean, std_err, lower, upper`.
+
+        Past follow-up it is NULL, and a warning gives the largest `tau` that works.
 
         Parameters
         ----------
@@ -112,6 +114,28 @@ class KaplanMeier(Curve):
         [9.24, 2.07]
         """
         return means.compare(parts_of(self), self._steps.times(tau, "tau"), reference)
+
+    def compare(self, times: float | Iterable[float], *, reference: Any = None) -> pl.DataFrame:
+        """Each group's survival at these times against the reference group's.
+
+        The columns are the groups, then `time, contrast, estimate, std_err, lower, upper, z, p_value`. The contrasts
+        are the `difference` and the `ratio` of survival, and the `risk_ratio`, which is that of 1 - S. A ratio's
+        standard error is that of its logarithm. A curve that has reached 0 has no standard error, nor has its contrast.
+
+        Parameters
+        ----------
+        times
+            The times at which the curves are compared.
+        reference
+            A group's label, or a list of its labels if there are several group columns. By default the first group.
+
+        Examples
+        --------
+        >>> km = ss.kaplan_meier(trial, "weeks", "relapsed", group_by="arm")
+        >>> km.compare(10, reference="placebo")["estimate"].round(2).to_list()
+        [0.37, 1.98, 0.4]
+        """
+        return differences.compare(parts_of(self), self._steps.times(times), reference)
 
     def plot(
         self,
@@ -194,4 +218,4 @@ class KaplanMeier(Curve):
     def _shown(self) -> pl.DataFrame:
         median = self.quantiles([0.5])
         columns = {"median": median["time"], "lower": median["lower"], "upper": median["upper"]}
-        return self._steps.grid({**self._counts(), **{name: c.to_numpy()[:, None] for name, c in columns.items()}})
+        return self._summary({name: column.to_numpy()[:, None] for name, column in columns.items()})
