@@ -57,7 +57,10 @@ def each_group(source: Source, group_by: Labels) -> tuple[Tally, Iterator[tuple[
         cohort.add(*label_fields("kept", originals, "carried"))
         tally, names, budget = cohort.tally, label_names(cohort), cohort.session.budget
         kept = ", ".join(f"kept_{i} AS {identifier(name)}" for i, name in enumerate(originals))
-        select = cohort.query(f"SELECT grp AS survsql_group, {kept} FROM cohort ORDER BY 1 ASC")
+        # A group's rows keep their order, which is that of its residuals and predictions.
+        select = cohort.query(
+            f"SELECT grp AS survsql_group, {kept} FROM cohort ORDER BY 1 ASC, row_number() OVER () ASC"
+        )
         zones, value_types = cohort.columns.zones, cohort.columns.value_types
         ordered = Spool(budget).extend(cohort.session.batches(select))
 
