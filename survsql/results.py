@@ -34,6 +34,7 @@ class Result:
 
     sql: str = ""
     _tally: Tally | None = None
+    _landmark: float | None = None
 
     @property
     def table(self) -> pl.DataFrame:
@@ -79,6 +80,7 @@ class Result:
         if self._tally is None:
             return [self._title()]
         counts = f"n = {self._tally.n:,.12g}, {count_of(self._tally.n_events, 'event')}"
+        counts += "" if self._landmark is None else f" after the landmark at {self._landmark:g}"
         reasons = "; ".join(f"{count:,} with {reason}" for reason, count in self.dropped.items())
         return [self._title(), counts + (f", {count_of(self.n_dropped, 'row')} dropped ({reasons})" if reasons else "")]
 
@@ -190,4 +192,4 @@ def tally_of(found: Result) -> Tally | None:
 
 def titled(found: Result, title: str, table: pl.DataFrame) -> Table:
     """Another table with a result's counts."""
-    return Table(sql=found.sql, _tally=found._tally, _table=table, _name=title)
+    return Table(sql=found.sql, _tally=found._tally, _landmark=found._landmark, _table=table, _name=title)

@@ -3,6 +3,8 @@
 import itertools
 from collections.abc import Iterable
 from contextlib import suppress
+from datetime import timedelta
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,14 +19,15 @@ from survsql.errors import DataError
 def as_numbers(given: float | Iterable[float], most: int = limits.LISTED_NUMBERS, name: str = "numbers") -> Floats:
     """One number or several, as an array. Anything else is NaN, for the caller to refuse in its own words.
 
-    More than `most` are refused before they are listed. A float32 means the digits that it prints, as in the data.
+    More than `most` are refused before they are listed. As in the data, a duration is its number of days, and a float32
+    means the digits that it prints.
     """
     try:
         several = isinstance(given, Iterable) and not isinstance(given, str)
         listed = list(itertools.islice(given, most + 1)) if several else [given]  # type: ignore[arg-type]
         if str(getattr(given, "dtype", "")).lower() == "float32":
             listed = list(np.array(listed, np.float32))
-        numbers = np.array([str(value) if isinstance(value, np.float32) else value for value in listed], float)
+        numbers = np.array([str(value) if isinstance(value, np.float32) else in_days(value) for value in listed], float)
     except (TypeError, ValueError, OverflowError):
         return np.array([np.nan])
     if len(numbers) > most:
@@ -33,6 +36,13 @@ def as_numbers(given: float | Iterable[float], most: int = limits.LISTED_NUMBERS
             count = f"{len(given):,}"  # type: ignore[arg-type]
         raise DataError(f"There are {count} {name}; the limit is {most:,}.")
     return numbers
+
+
+def in_days(value: Any) -> Any:
+    """A duration as its number of days, and anything else as it is."""
+    if isinstance(value, np.timedelta64):
+        return float(value / np.timedelta64(1, "D"))
+    return value / timedelta(days=1) if isinstance(value, timedelta) else value
 
 
 def read_cuts(given: float | Iterable[float], time_decimals: int | None, most: int, name: str = "breaks") -> Floats:

@@ -19,6 +19,7 @@ from survsql.curves.comparing.rank_sums import (
 )
 from survsql.data.fields import Column, Labels, survival_fields
 from survsql.data.groups import label_names, spread_labels
+from survsql.data.landmark import takes_survived_to
 from survsql.data.reading.sources import takes_where
 from survsql.data.study import Study
 from survsql.errors import DataError, check_choice
@@ -26,6 +27,7 @@ from survsql.numerics.inference import chi_square_p_value
 
 
 @takes_where
+@takes_survived_to
 def logrank(
     source: Any,
     time: Column,

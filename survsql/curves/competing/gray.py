@@ -13,6 +13,7 @@ from survsql.curves.comparing.rank_sums import Weighting, rank_sums, score_test
 from survsql.curves.competing.gray_sums import gray_sums
 from survsql.data.causes import Causes, Code
 from survsql.data.fields import Column, Labels, survival_fields
+from survsql.data.landmark import takes_survived_to
 from survsql.data.reading.sources import takes_where
 from survsql.data.study import Study
 from survsql.errors import DataError, check_choice, warn
@@ -24,6 +25,7 @@ MOST_WORK = 5e9  # causes times event times times the square of the number of gr
 
 
 @takes_where
+@takes_survived_to
 def gray_test(
     source: Any,
     time: Column,

@@ -11,6 +11,7 @@ from survsql.arrays import Floats
 from survsql.curves.life_tables.intervals import Cuts, Intervals, check_positive, check_size
 from survsql.curves.life_tables.smoothed_hazard import GRID_POINTS, smooth_hazard
 from survsql.curves.steps import Steps, read_times
+from survsql.data.breaks import in_days
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Column, Labels, survival_fields
 from survsql.data.reading.sources import takes_where
@@ -75,8 +76,8 @@ def hazard(
     cuts = Cuts.of(breaks, width, closed) if in_bands else None
     check_choice("conf_type", conf_type, (*RATE_CONF_TYPES, *["exact"] * in_bands))
     check_fraction("conf_level", conf_level)
-    check_positive("per", per)
-    if bandwidth is not None:
+    check_positive("per", per := in_days(per))
+    if (bandwidth := in_days(bandwidth)) is not None:
         check_positive("bandwidth", bandwidth)
     asked = None if times is None else read_times(times, time_decimals)
     fields = survival_fields(time, event, entry=entry, weights=weights, group_by=group_by)

@@ -10,7 +10,7 @@ import polars as pl
 
 from survsql import limits
 from survsql.arrays import Array, Bools, Floats, Ints
-from survsql.data.breaks import as_numbers
+from survsql.data.breaks import as_numbers, in_days
 from survsql.data.cohort import Cohort
 from survsql.data.groups import label_names, run_numbers, spread_labels
 from survsql.engine.quoting import literal
@@ -51,7 +51,7 @@ class Cuts:
         if (breaks is None) == (width is None):
             raise DataError("Give either breaks, as in [0, 12, 24], or width, as in 12.")
         if breaks is None:
-            check_positive("width", width)
+            check_positive("width", width := in_days(width))
             return cls(None, width, closed)
         edges = as_numbers(breaks, name="breaks")
         if edges.ndim != 1 or len(edges) < 2 or not (edges[0] >= 0 and (edges[1:] > edges[:-1]).all()):

@@ -11,6 +11,7 @@ from survsql.arrays import Floats
 from survsql.data.breaks import read_cuts
 from survsql.data.fields import Column, Labels, survival_fields
 from survsql.data.formula.terms import Formula
+from survsql.data.landmark import enters_at_survived_to
 from survsql.data.reading.sources import takes_where
 from survsql.data.rules import Rule
 from survsql.data.study import Study
@@ -89,6 +90,7 @@ class GroupedFit(Fit):
 
 
 @takes_where
+@enters_at_survived_to
 @by_group
 def cloglog(
     source: Any,

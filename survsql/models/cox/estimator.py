@@ -6,6 +6,7 @@ from duckdb import DuckDBPyConnection
 
 from survsql.data.fields import Column, Labels, label_fields, survival_fields
 from survsql.data.formula.terms import Formula
+from survsql.data.landmark import takes_survived_to
 from survsql.data.reading.sources import takes_where
 from survsql.data.rules import Rule
 from survsql.data.study import Study
@@ -24,6 +25,7 @@ _WHOLE_WEIGHTS = (
 
 
 @takes_where
+@takes_survived_to
 @by_group
 def cox(
     source: Any,

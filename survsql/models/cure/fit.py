@@ -9,6 +9,7 @@ from duckdb import DuckDBPyConnection, DuckDBPyRelation
 from survsql.arrays import Floats
 from survsql.data.fields import Column, Labels, Rows, survival_fields
 from survsql.data.formula.terms import Formula
+from survsql.data.landmark import enters_at_survived_to
 from survsql.data.reading.sources import takes_where
 from survsql.data.study import Study
 from survsql.engine.blocks import Block
@@ -61,6 +62,7 @@ class CureFit(FullFit):
 
 
 @takes_where
+@enters_at_survived_to
 @by_group
 def cure(
     source: Any,

@@ -1,0 +1,90 @@
+"""Landmark analysis: `survived_to`, for every test and model that takes it.
+
+Times stay on their clock. Rows that end by the landmark are left out by the source's condition, so they are not counted
+as dropped, and whatever reads the rows again leaves them out too.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from survsql.data.breaks import as_numbers, rounded
+from survsql.data.fields import Field
+from survsql.data.reading.sources import as_source
+from survsql.data.study import Study
+from survsql.engine.quoting import identifier, literal
+from survsql.errors import DataError
+from survsql.options import shared_option
+
+
+@shared_option
+def takes_survived_to(
+    function: Callable[..., Any], source: Any, *, survived_to: float | None = None, **options: Any
+) -> Any:
+    """For a method that looks only at who is at risk when an event happens.
+
+    Parameters
+    ----------
+    survived_to
+        A landmark: only follow-up after this time is analysed, in those who are then still free of the event. Times
+        stay on the same clock.
+    """
+    return _from_landmark(function, source, survived_to, options, enters=False)
+
+
+@shared_option
+def enters_at_survived_to(
+    function: Callable[..., Any], source: Any, *, survived_to: float | None = None, **options: Any
+) -> Any:
+    """For a model that uses the whole time at risk, and takes `entry`.
+
+    Parameters
+    ----------
+    survived_to
+        A landmark: only follow-up after this time is analysed, as if those who are then still free of the event had
+        entered late. Times stay on the same clock.
+    """
+    return _from_landmark(function, source, survived_to, options, enters=True)
+
+
+def _from_landmark(
+    function: Callable[..., Any], source: Any, given: float | None, options: dict[str, Any], *, enters: bool
+) -> Any:
+    if options.get("upper") is not None:
+        raise DataError(
+            "survived_to needs to know who was free of the event then, and intervals do not say. Use entry."
+        )
+    decimals = options.get("time_decimals", 9)
+    study = Study.of(as_source(source, options.get("connection")), (), time_decimals=decimals)
+    landmark = _read_landmark(given, decimals)
+    up_to = f"BETWEEN 0 AND {literal(landmark)}"  # a negative or missing time is left for the usual checks
+    with study.open() as cohort:
+
+        def duration(name: str) -> str:
+            cohort.columns.compile(Field(name, options[name], "time"))
+            column = cohort.columns.find(options[name])
+            sql = f"({options[name]}\n)" if column is None else identifier(column)
+            return f"_surv_time({sql}, {literal(decimals)})"
+
+        condition = f"NOT coalesce({duration('time')} {up_to}, false)"
+        if enters and options.get("entry") is None:
+            options["entry"] = f"{landmark!r}::DOUBLE" if landmark else None
+        elif enters:
+            entry = duration("entry")
+            options["entry"] = f"if({entry} {up_to}, {literal(landmark)}, {entry})"
+    rows = study.source
+    rows = replace(rows, condition=condition if rows.condition is None else f"({rows.condition}\n) AND {condition}")
+    try:
+        found = function(rows, **options)
+    except DataError as error:
+        if "it has 0 rows" in str(error):
+            raise DataError(f"Nobody is followed beyond survived_to = {landmark:g}.") from None
+        raise
+    return replace(found, _landmark=landmark)
+
+
+def _read_landmark(given: float | None, time_decimals: int | None) -> float:
+    times = as_numbers(given, name="survived_to").ravel()
+    if len(times) != 1 or not 0 <= times[0] < float("inf"):
+        raise DataError(f"survived_to must be one finite time, zero or more; got {given!r}.")
+    return float(rounded(times, time_decimals)[0])
