@@ -72,8 +72,8 @@ def table():
         try:
             method(fit, rows)
         except ss.DataError as error:
-            _, refused, reason = str(error).partition(" is not available for this fit. ")
-            assert refused, error
+            assert re.search("is not (available for this fit|valid with)", str(error)), error
+            reason = str(error).split(" is not available for this fit. ")[-1]
             reasons.extend([reason] * (reason not in reasons))
             return f"({reasons.index(reason) + 1})"
         return "yes"

@@ -93,13 +93,15 @@ def test_where_and_group_by_fit_the_rows_that_they_name(model):
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_selection_tests_each_term_as_a_fit_without_it_would(model):
-    rows = simulated()
-    whole = MODELS[model](rows, "x + z + off")
-    chosen = ss.selection.stepwise(whole, direction="backward")
-    assert chosen.fit.terms == [term for term in chosen.fit.terms if term != "off"] and "x" in chosen.fit.terms
-    assert type(chosen.fit) is type(whole)
-    assert_close(chosen.fit.table["coef"], MODELS[model](rows, " + ".join(chosen.fit.terms)).table["coef"])
+def test_backward_selection_is_a_series_of_fits(model):
+    rows, terms = simulated(), ["x", "z", "off", "w", "sw"]
+    whole = fit = MODELS[model](rows, " + ".join(terms))
+    while (p_values := fit.term_tests().table["p_value"]).max() > 0.1:
+        terms.pop(p_values.arg_max())
+        fit = MODELS[model](rows, " + ".join(terms))
+    chosen = ss.selection.stepwise(whole, direction="backward", p_enter=0.05, p_remove=0.1)
+    assert len(terms) < 5 and chosen.fit.terms == terms and type(chosen.fit) is type(fit)
+    assert_close(chosen.fit.table["coef"], fit.table["coef"])
 
 
 @pytest.mark.parametrize("model", CHECKED)
