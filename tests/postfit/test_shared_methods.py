@@ -111,3 +111,20 @@ def test_the_brier_score_is_that_of_the_predictions(model):
     error = (rows["time"] > 10).to_numpy() - fit.survival(rows, 10).pl()["survival"].to_numpy()
     found = fit.brier_score(rows, times=10, time="time", event="event")
     assert_close(found.table["brier"], np.mean(error**2), SAME)
+
+
+@pytest.mark.parametrize("model", CHECKED)
+def test_goodness_of_fit_counts_the_events_that_the_model_does(model):
+    fit = MODELS[model](simulated(), "z")
+    counted = simulated().filter(pl.col("time") <= (40 if model == "cloglog" else 1e9))
+    events = counted.group_by("z").agg(pl.col("event").sum()).sort("z")["event"]
+    assert_close(fit.goodness_of_fit().table["observed"], events, SAME)
+
+
+def test_goodness_of_fit_of_rates_is_the_test_of_added_groups():
+    fit = fitted("poisson")
+    score = fit.predict(reference="mean").pl()["linear_predictor"]
+    rows = simulated().with_columns(high=score > score.median())
+    larger = MODELS["poisson"](rows, "x + z + high")
+    found = fit.goodness_of_fit(2, method="likelihood-ratio")
+    assert_close(found.statistic, 2 * (larger.loglik - fit.loglik))

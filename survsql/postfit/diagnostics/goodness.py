@@ -17,6 +17,8 @@ from survsql.numerics.sums import sum_by_index
 from survsql.postfit.diagnostics.risk_groups import GoodnessOfFit, RiskGroups
 from survsql.postfit.inference.hypotheses import all_zero, score_statistic
 
+_TESTS = {"score": "Score test", "likelihood-ratio": "Likelihood ratio"}
+
 
 def goodness_of_fit(
     state: FitState, groups: int = 10, *, breaks: Sequence[float] | None = None, method: str = "score"
@@ -37,7 +39,7 @@ def goodness_of_fit(
     >>> ss.cox(trial, "weeks", "relapsed", "arm").goodness_of_fit().table["observed"].to_list()
     [9.0, 21.0]
     """
-    check_choice("method", method, ("score", "likelihood-ratio"))
+    check_choice("method", method, tuple(_TESTS))
     for need in ("hazard_residuals", "score_residuals"):
         state.require(need, "goodness_of_fit")
     state.require_estimates("goodness_of_fit")
@@ -55,21 +57,17 @@ def goodness_of_fit(
         old, new = np.insert(state.maximum.free, end, np.zeros(added, bool)), np.zeros(len(start), bool)
         new[end : end + added] = True
         paths = state.model.event_paths(problem, start, added + 1)
-        by_group = partial(_expected_by_group, size=added + 1)
-        expected = problem.likelihood.row_events(problem.centred(start)).then(by_group).sum()
+        by_group = partial(_events_by_group, size=added + 1)
+        observed, expected = problem.likelihood.row_events(problem.centred(start)).then(by_group).sum().T
         statistic, df = _test(problem, start, old, new, method)
         return GoodnessOfFit(
             statistic=statistic,
             df=df,
             sql=rows.cohort.session.sql,
             _tally=state.tally,
-            _table=found.table(expected, independent=not problem.is_robust),
+            _table=found.table(observed, expected, independent=not problem.is_robust),
             _name="Grønnesby-Borgan test, by groups of the risk score",
-            _test="Robust score test"
-            if problem.is_robust
-            else "Score test"
-            if method == "score"
-            else "Likelihood ratio",
+            _test="Robust score test" if problem.is_robust else _TESTS[method],
             _paths=paths,
         )
 
@@ -102,5 +100,5 @@ def _risk_group(block: Block) -> Ints:
     return block["risk_group"]
 
 
-def _expected_by_group(block: Block, events: Floats, size: int) -> Floats:
-    return sum_by_index(block["risk_group"], size, block["weight"] * events[:, 1])
+def _events_by_group(block: Block, events: Floats, size: int) -> Floats:
+    return sum_by_index(block["risk_group"], size, block["weight"], events)

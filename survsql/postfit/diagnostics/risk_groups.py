@@ -30,7 +30,6 @@ class RiskGroups:
     blocks: Blocks
     upper: Floats  # (G,) each group's highest score, or its break
     n: Floats  # subjects
-    observed: Floats  # weighted events
 
     @classmethod
     def of(
@@ -47,18 +46,18 @@ class RiskGroups:
         levels = np.arange(1, groups + 1) / groups if breaks is None else np.ones(1)
         upper = quantiles(scored.sum, _weighted_scores, levels)
         upper = np.unique(np.concatenate([given[given < upper[-1]], upper]))
-        n, observed = scored.sum(partial(_counts, upper=upper))
-        upper, n, observed = upper[n > 0], n[n > 0], observed[n > 0]
+        n = scored.sum(partial(_counts, upper=upper))
+        upper, n = upper[n > 0], n[n > 0]
         if len(upper) < 2:
             raise DataError("The risk scores all fall in one group, so there is nothing to compare.")
-        return cls(scored.with_columns(partial(_numbers, upper=upper), without=["score"]), upper, n, observed)
+        return cls(scored.with_columns(partial(_numbers, upper=upper), without=["score"]), upper, n)
 
-    def table(self, expected: Floats, *, independent: bool = True) -> pl.DataFrame:
+    def table(self, observed: Floats, expected: Floats, *, independent: bool = True) -> pl.DataFrame:
         """A row for each group. Its z, (O - E) / sqrt(E), holds only for `independent`, unweighted subjects."""
         with np.errstate(all="ignore"):
-            z = np.where(independent & (expected > 0), (self.observed - expected) / np.sqrt(expected), np.nan)
+            z = np.where(independent & (expected > 0), (observed - expected) / np.sqrt(expected), np.nan)
         columns = {"group": np.arange(1, len(z) + 1), "upper_score": self.upper, "n": self.n}
-        tests = {"observed": self.observed, "expected": expected, "z": z, "p_value": normal_p_value(z)}
+        tests = {"observed": observed, "expected": expected, "z": z, "p_value": normal_p_value(z)}
         return nan_to_null(pl.DataFrame(columns | tests))
 
 
@@ -122,6 +121,5 @@ def _numbers(block: Block, upper: Floats) -> dict[str, Ints]:
     return {"risk_group": np.searchsorted(upper, block["score"]).astype(np.int32)}
 
 
-def _counts(block: Block, upper: Floats) -> tuple[Floats, Floats]:
-    group, events = _numbers(block, upper)["risk_group"], block["weight"] * block["event"]
-    return sum_by_index(group, len(upper), frequency(block)), sum_by_index(group, len(upper), events)
+def _counts(block: Block, upper: Floats) -> Floats:
+    return sum_by_index(_numbers(block, upper)["risk_group"], len(upper), frequency(block))
