@@ -1,6 +1,7 @@
 """Numbers given as options, such as cut points on the time axis."""
 
 import itertools
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import timedelta
@@ -14,6 +15,9 @@ from survsql.arrays import Floats
 from survsql.engine.quoting import literal
 from survsql.engine.session import Session
 from survsql.errors import DataError
+
+_TIME_OPTIONS = {"times", "tau", "breaks", "width", "bandwidth", "per", "survived_to", "after", "by_time"}
+_HAS_UNIT = re.compile(r"^-?\d[\d.]*( +[a-zA-Z]|:\d)")
 
 
 def as_numbers(given: float | Iterable[float], most: int = limits.LISTED_NUMBERS, name: str = "numbers") -> Floats:
@@ -43,6 +47,17 @@ def in_days(value: Any) -> Any:
     if isinstance(value, np.timedelta64):
         return float(value / np.timedelta64(1, "D"))
     return value / timedelta(days=1) if isinstance(value, timedelta) else value
+
+
+def interval_in_days(name: str, value: Any) -> Any:
+    """For an option that is a time, an interval in SQL's words, such as "90 days", as days. Others stay as they are."""
+    if isinstance(value, list):
+        return [interval_in_days(name, each) for each in value]
+    if name not in _TIME_OPTIONS or not isinstance(value, str) or not _HAS_UNIT.search(value):
+        return value
+    with Session() as session:
+        ((days,),) = session.rows(f"SELECT epoch(TRY_CAST({literal(value)} AS INTERVAL)) / 86400")
+    return value if days is None else days
 
 
 def read_cuts(given: float | Iterable[float], time_decimals: int | None, most: int, name: str = "breaks") -> Floats:

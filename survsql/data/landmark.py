@@ -51,9 +51,7 @@ def _from_landmark(
     function: Callable[..., Any], source: Any, given: float | None, options: dict[str, Any], *, enters: bool
 ) -> Any:
     if options.get("upper") is not None:
-        raise DataError(
-            "survived_to needs to know who was free of the event then, and intervals do not say. Use entry."
-        )
+        raise DataError("With upper, it is not known who was free of the event at survived_to. Use entry.")
     decimals = options.get("time_decimals", 9)
     study = Study.of(as_source(source, options.get("connection")), (), time_decimals=decimals)
     landmark = _read_landmark(given, decimals)
