@@ -1,8 +1,11 @@
 """What each command does."""
 
 import io
+import os
+import re
 import sys
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 from survsql.cli.output import output_format, write_answers, write_frames
@@ -63,17 +66,31 @@ def _run_query(arguments: Namespace, settings: dict[str, Any]) -> None:
     from survsql.engine.spool import Spool
     from survsql.plugin.connection import connect
 
-    connection = connect(**settings)
-    with progress_bar(connection), Session(connection) as session:
+    script, connection = _script(arguments.query), connect(arguments.database or ":memory:", **settings)
+    with connection, progress_bar(connection), Session(connection) as session:
         for name, equals, path in (table.partition("=") for table in arguments.table or ()):
             if not (name and equals and path):
                 raise DataError(f"--table takes NAME=FILE; got {name + equals + path!r}.")
             connection.execute(f"CREATE TEMP VIEW {identifier(name)} AS FROM {_read(path, arguments).table(session)}")
-        relation = connection.sql(arguments.query)
+        relation = connection.sql(script)
         if relation is None:
             return
         rows = Spool(session.budget).extend(tables_of(relation))  # so that a failure writes no half of a table
     write_frames(rows.frames(), arguments.format, arguments.output)
+
+
+def _script(query: str) -> str:
+    """The statements to run: those in a file, those on standard input, or the text itself."""
+    if query == "-":
+        return sys.stdin.read()
+    if not (os.path.isfile(query) or re.fullmatch(r"\S+\.sql", query, re.IGNORECASE)):
+        return query
+    try:
+        return Path(query).expanduser().read_text(encoding="utf-8-sig")
+    except OSError as error:
+        raise DataError(f"Cannot read the script {query!r}: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        raise DataError(f"The script {query!r} is not UTF-8 text. To open a database, use --database.") from None
 
 
 def _read(paths: str | list[str], arguments: Namespace, *, is_main: bool = True) -> Source:

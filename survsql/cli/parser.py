@@ -1,6 +1,7 @@
 """The command line's options."""
 
 import argparse
+import difflib
 import functools
 import json
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import survsql
 from survsql.verbs import all_verbs
 from survsql.verbs.signatures import Argument
+from survsql.verbs.topics import COMMON, by_topic
 
 _KINDS: dict[str, dict[str, Any]] = {
     "column": {"metavar": "COLUMN"},
@@ -22,20 +24,52 @@ _KINDS: dict[str, dict[str, Any]] = {
 }
 
 
+_WITHOUT_MACROS = {
+    "sql": "run a query or a script, with the surv_* macros installed",
+    "simulate": "write a simulated registry to Parquet",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    """The parser of the first word. Its help lists the commands by topic."""
+
+    def format_help(self) -> str:
+        said = {name: verb.help for name, verb in all_verbs().items()} | _WITHOUT_MACROS
+        topics = {topic: [verb.name for verb in verbs] for topic, verbs in by_topic(all_verbs().values()).items()}
+        listed = {"Common commands": list(COMMON), **topics, "Other commands": list(_WITHOUT_MACROS)}
+        width = max(map(len, said))
+        sections = (
+            f"\n{topic}:\n" + "".join(f"  {name:{width}}  {said[name]}\n" for name in names)
+            for topic, names in listed.items()
+        )
+        return super().format_help() + "".join(sections)
+
+    def refuse_unknown(self, word: str) -> None:
+        """Exit if a word is neither an option nor a command, and name the commands that are most like it."""
+        if word and not word.startswith("-") and word not in (known := [*all_verbs(), *_WITHOUT_MACROS]):
+            close = difflib.get_close_matches(word, known)
+            advice = f"Did you mean {' or '.join(close)}? " if close else ""
+            self.error(f"invalid choice: there is no command {word!r}. {advice}`survsql --help` lists them all.")
+
+
 @functools.cache
 def build_parser(only: str | None = None) -> argparse.ArgumentParser:
-    """The parser, with a command for each verb. Finding a verb's options takes time, so `only` one may get them."""
-    parser = argparse.ArgumentParser(prog="survsql", description="Survival analysis on files of any size.")
+    """The parser, with a command for each verb. Finding a verb's options takes time, so it may have `only` one."""
+    parser = _Parser(prog="survsql", description="Survival analysis on files of any size.")
     parser.add_argument("--version", action="version", version=f"survsql {survsql.__version__}")
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    commands = parser.add_subparsers(
+        dest="command",
+        metavar="COMMAND",
+        required=True,
+        parser_class=argparse.ArgumentParser,
+        help="one of those below; `survsql COMMAND --help` lists its options",
+    )
 
     def add_command(name: str, summary: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        return commands.add_parser(name, description=summary, allow_abbrev=False)
 
-    for verb in sorted(all_verbs().values(), key=lambda verb: verb.name):
+    for verb in (verb for verb in all_verbs().values() if only in (None, verb.name)):
         command = add_command(verb.name, verb.help)
-        if only not in (None, verb.name):
-            continue
         if verb.has_source:
             command.add_argument("files", metavar="FILE", nargs="+", help="data files, globs or folders")
         for argument in verb.arguments:
@@ -46,14 +80,15 @@ def build_parser(only: str | None = None) -> argparse.ArgumentParser:
             command.add_argument("--plot-kind", metavar="KIND", help=f"what to draw: {', '.join(verb.plot_kinds)}")
         _add_common(command)
 
-    command = add_command("sql", "run a query, with the surv_* macros installed")
-    command.add_argument("query", metavar="QUERY")
+    command = add_command("sql", _WITHOUT_MACROS["sql"])
+    command.add_argument("query", metavar="QUERY", help="SQL, or a file of SQL statements, or - for standard input")
+    command.add_argument("--database", metavar="FILE", help="a DuckDB database to open or create; default: in memory")
     command.add_argument(
         "--table", metavar="NAME=FILE", action="append", help="a name in the query for a file that survsql reads"
     )
     _add_common(command)
 
-    command = add_command("simulate", "write a simulated registry to Parquet")
+    command = add_command("simulate", _WITHOUT_MACROS["simulate"])
     where = command.add_mutually_exclusive_group(required=True)
     where.add_argument("file", metavar="FILE", nargs="?", help="where to write")
     where.add_argument("--output", metavar="FILE", help="the same, as an option")
@@ -63,6 +98,7 @@ def build_parser(only: str | None = None) -> argparse.ArgumentParser:
     command.add_argument(
         "--partition-by", metavar="COLUMN", nargs="+", default=(), help="write a hive folder, by sex, stage or site"
     )
+    parser.refuse_unknown(only or "")
     return parser
 
 

@@ -18,7 +18,7 @@ from survsql.errors import DataError
 from survsql.plugin.direct import is_direct
 from survsql.plugin.installation import Installation, inner_resources
 from survsql.plugin.job import TOKEN, Job
-from survsql.plugin.macro_text import MENTIONING_KINDS
+from survsql.plugin.macro_text import MENTIONING_KINDS, Link, read_request, verb_query
 from survsql.plugin.payload import as_written
 from survsql.verbs import all_verbs
 
@@ -147,9 +147,14 @@ def read(asked: str) -> str:
     return f"FROM {'query_table' if is_word else '_surv_rows'}({literal(named)})"
 
 
+def query(verb: str, installation: int, token_query: str, suffix: str) -> str:
+    """`_surv_query`: the query that runs a verb. DuckDB calls it while binding."""
+    return verb_query(all_verbs()[verb], Link(installation, token_query, suffix))
+
+
 def reads_file(asked: str) -> bool:
     """`_surv_reads_file`: whether Python will read the source itself. First it refuses columns that cannot be read."""
-    request = json.loads(asked)
+    request = read_request(asked)
     verb, context, written = all_verbs()[request["verb"]], request["context"], as_written(request["described"])
     if reading := Installation.of(context["installation"]).reading(request["names"]["source"], context):
         given = [request["options"][argument.name] for argument in verb.arguments if argument.kind in MENTIONING_KINDS]
@@ -179,7 +184,7 @@ def send(parcels: pa.ChunkedArray) -> pa.Array:
 
 def start(token: int, sent: int, request: str) -> int:
     """`_surv_start`: start a call, and return its token. `sent` is there to make DuckDB send every row first."""
-    _call(token).start(json.loads(request))
+    _call(token).start(read_request(request))
     return token
 
 
@@ -193,7 +198,7 @@ def wait(token: pa.ChunkedArray, driver: pa.ChunkedArray) -> pa.Array:
 
 
 def fetch(token: pa.ChunkedArray, numbers: pa.ChunkedArray) -> pa.Array:
-    """`_surv_<verb>_row`: rows of a call's answer."""
+    """`_surv_row_<types>`: rows of a call's answer."""
     return _call(token[0].as_py()).rows(numbers.combine_chunks())
 
 

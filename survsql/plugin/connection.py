@@ -1,5 +1,6 @@
 """`connect` and `install`."""
 
+import functools
 import os
 import secrets
 import threading
@@ -9,13 +10,15 @@ from typing import Any
 
 import duckdb
 from duckdb import DuckDBPyConnection
+from duckdb.sqltypes import BIGINT
 
 from survsql.engine import macros
 from survsql.engine.database import open_database
 from survsql.engine.quoting import identifier, literal
-from survsql.plugin import calls
+from survsql.plugin import calls, macro_text
+from survsql.plugin.help_table import HELP_TYPE, help_rows
 from survsql.plugin.installation import Installation
-from survsql.plugin.macro_text import Link, fetch_function, helper_statements, macro_statement, result_types
+from survsql.plugin.macro_text import Link, fetch_function, fetched_types
 from survsql.verbs import all_verbs
 
 _LIBRARY = "_survsql"
@@ -80,8 +83,7 @@ def _install(connection: DuckDBPyConnection) -> list[str]:
         installation = Installation()
         suffix = _define_functions(connection)
         link = Link(installation.number, _lasting_tokens(connection, installation), suffix)
-        statements = [*macros.definitions().values(), *helper_statements(link)]
-        statements += [macro_statement(verb, link) for verb in all_verbs().values()]
+        statements = [*macros.definitions().values(), *macro_text.statements(link)]
         for statement in statements:
             connection.execute(macros.temporary(statement))
         macros.mark_loaded(connection)
@@ -117,11 +119,21 @@ def _create_functions(connection: DuckDBPyConnection, suffix: str) -> str:
     define("_surv_open", calls.open_inbox, ["BIGINT", "VARCHAR", "VARCHAR"], "BIGINT")
     define("_surv_start", calls.start, ["BIGINT", "BIGINT", "VARCHAR"], "BIGINT")
     define("_surv_wait", calls.wait, ["BIGINT", "BIGINT"], "BIGINT", **streamed)
-    for verb in all_verbs().values():
-        row = connection.struct_type(dict(result_types(verb)))
-        define(fetch_function(verb), calls.fetch, ["BIGINT", "BIGINT"], row, **streamed)
+    define("_surv_query", calls.query, ["VARCHAR", "BIGINT", "VARCHAR", "VARCHAR"], "VARCHAR", side_effects=False)
+    define("_surv_help", help_rows, [], HELP_TYPE)
+    for name, types in _fetch_functions().items():
+        define(name, calls.fetch, [BIGINT, BIGINT], connection.struct_type(types), **streamed)
     define("_surv_warnings", calls.latest_warnings, ["BIGINT", "BIGINT"], _WARNINGS)  # last, as the sign of all
     return suffix
+
+
+@functools.cache
+def _fetch_functions() -> dict[str, dict[str, Any]]:
+    """The fields that each function for rows returns. A type given by its name would be parsed every time."""
+    return {
+        fetch_function(verb): {name: getattr(duckdb.sqltypes, kind) for name, kind in fetched_types(verb).items()}
+        for verb in all_verbs().values()
+    }
 
 
 def _lasting_tokens(connection: DuckDBPyConnection, installation: Installation) -> str:

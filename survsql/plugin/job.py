@@ -19,7 +19,7 @@ from survsql.engine.spool import Spool
 from survsql.errors import DataError, FitWarning, WeightScaleWarning, quiet
 from survsql.plugin.direct import is_direct
 from survsql.plugin.installation import Installation
-from survsql.plugin.macro_text import echoed, result_types
+from survsql.plugin.macro_text import echoed, fetched_columns, result_types
 from survsql.plugin.payload import argument_names, as_written, received_source
 from survsql.plugin.reader import Reading
 from survsql.verbs import all_verbs
@@ -149,9 +149,10 @@ def _conformed(verb: Verb, frame: pl.DataFrame, arguments: dict[str, Any], sessi
         written = arguments.get(argument)
         if spelled := [text for text in (f"{written}_group", written) if text in frame.columns and written]:
             found[name] = spelled[0]
+    types = result_types(verb)
     listed = ", ".join(
-        f"{_column(frame, found[name]) if name in found else 'NULL'}::{kind} AS {identifier(name)}"
-        for name, kind in result_types(verb).items()
+        f"{_column(frame, found[name]) if name in found else 'NULL'}::{types[name]} AS {field}"
+        for name, field in fetched_columns(verb).items()
     )
     rows = session.connection.from_arrow(frame.to_arrow()).project(listed).to_arrow_table()
     return [batch for batch in rows.to_batches() if batch.num_rows]

@@ -3,12 +3,21 @@
 A macro streams its rows into Python under a token, has Python run the estimator, and streams the answer back. The
 token comes from a stream that DuckDB closes when the query ends, however it ends; that releases the rows. Where
 Python can read the source's file itself, no rows are sent.
+
+Every connection creates every macro, and the cost of that is in parsing them. So a verb's own macro only hands its
+arguments to a shared one, which evaluates them in named steps. The rest of the query is written when it is bound.
 """
 
-from dataclasses import dataclass
+import functools
+import hashlib
+import json
+from collections.abc import Iterable
+from dataclasses import astuple, dataclass
+from typing import Any, NamedTuple
 
 from survsql.engine import settings
 from survsql.engine.quoting import identifier, literal
+from survsql.verbs import all_verbs
 from survsql.verbs.verb import Verb
 
 COLUMN_KINDS = ("column", "columns")
@@ -19,6 +28,7 @@ _RESOURCES = (
     "concat_ws('|', current_setting('memory_limit'), current_setting('threads'), current_setting('temp_directory'))"
 )
 _NEVER_LABELS = ("time", "event", "entry", "weights", "sampling_weights", "offset", "where")
+_NOT_VALUES = "COLUMNS(lambda _surv_c: NOT starts_with(_surv_c, '_surv_v'))"
 _EQUAL_UNDER = {"nocase.noaccent": "E", "nocase": "É", "noaccent": "e", "nfc": "e\u0301"}  # what equals é
 # 0 to n - 1, in order, in two steps so that no list is as long as the answer.
 _ROW_NUMBERS = (
@@ -40,6 +50,35 @@ class Link:
     suffix: str = ""
 
 
+class _Shape(NamedTuple):
+    """How many column arguments and second tables a shared macro has room for."""
+
+    n_columns: int
+    n_tables: int
+
+    @classmethod
+    def of(cls, verb: Verb) -> "_Shape":
+        return cls(len(names_of(verb, COLUMN_KINDS)) // 4 * 4 + 3, len(names_of(verb, ["table"])))
+
+    @property
+    def macro(self) -> str:
+        return f"_surv_call_{self.n_columns}_{self.n_tables}"
+
+    @property
+    def columns(self) -> list[str]:
+        return [f"_surv_c{i}" for i in range(self.n_columns)]
+
+    @property
+    def tables(self) -> list[str]:
+        return [f"_surv_t{i}" for i in range(self.n_tables)]
+
+    @property
+    def signature(self) -> str:
+        parameters = ["_surv_verb", "_surv_role", "_surv_named", "_surv_options", "_surv_formulas"]
+        parameters += [f"{name}_role, {name}" for name in self.tables]
+        return f"{self.macro}({', '.join([*parameters, *(f'{name} := NULL' for name in self.columns)])})"
+
+
 def echoed(verb: Verb) -> dict[str, str]:
     """The result columns that have an argument's type, by argument."""
     grouped = verb.by_group and any(argument.name == "group_by" for argument in verb.arguments)
@@ -53,12 +92,46 @@ def result_types(verb: Verb) -> dict[str, str]:
 
 
 def fetch_function(verb: Verb) -> str:
-    """The name of the function that returns this verb's rows."""
-    return f"_{verb.macro}_row"
+    """The name of the function that returns this verb's rows. Verbs whose columns have the same types share one."""
+    return f"_surv_row_{hashlib.sha256(' '.join(fetched_types(verb).values()).encode()).hexdigest()[:8]}"
 
 
-def helper_statements(link: Link) -> list[str]:
-    """CREATE MACRO for `surv_warnings`, and for what the verbs' macros share."""
+def fetched_columns(verb: Verb) -> dict[str, str]:
+    """For each column of the result, the field in which that function returns it."""
+    types = result_types(verb)
+    return {name: f"f{i}" for i, name in enumerate(sorted(types, key=types.__getitem__))}
+
+
+def fetched_types(verb: Verb) -> dict[str, str]:
+    """The fields of the struct that the function returns."""
+    return {f"f{i}": kind for i, kind in enumerate(sorted(result_types(verb).values()))}
+
+
+def names_of(verb: Verb, kinds: Iterable[str]) -> list[str]:
+    """The verb's arguments of these kinds."""
+    return [argument.name for argument in verb.arguments if argument.kind in kinds]
+
+
+def constant_names(verb: Verb) -> list[str]:
+    """The arguments whose values a request lists, in that order."""
+    return [argument.name for argument in verb.arguments if argument.kind not in (*COLUMN_KINDS, "table")]
+
+
+def statements(link: Link) -> list[str]:
+    """CREATE MACRO for every macro that calls Python, in the order in which to run them.
+
+    DuckDB binds a new macro as far as it can, and with it those that it calls. So the shared macros are empty until
+    the verbs' own have been created, which makes that several times quicker.
+    """
+    verbs = all_verbs().values()
+    shapes = sorted(set(map(_Shape.of, verbs)))
+    empty = [f"CREATE OR REPLACE MACRO {shape.signature} AS TABLE SELECT 0" for shape in shapes]
+    shared = [f"CREATE OR REPLACE MACRO {_shared_macro(shape, link)}" for shape in shapes]
+    return [*_helper_statements(link), *empty, *map(macro_statement, verbs), *shared]
+
+
+def _helper_statements(link: Link) -> list[str]:
+    """CREATE MACRO for `surv_warnings` and `surv_help`, and for what finds a table's rows."""
     context = {
         "installation": str(link.installation),
         "resources": _RESOURCES,
@@ -74,54 +147,94 @@ def helper_statements(link: Link) -> list[str]:
         f"_surv_table(role_, named_) AS TABLE FROM query(_surv_read{link.suffix}(to_json({asked})::VARCHAR))",
         "surv_warnings() AS TABLE SELECT unnest("
         f"_surv_warnings{link.suffix}({link.installation}, current_connection_id()::BIGINT), recursive := true)",
+        f"surv_help() AS TABLE SELECT unnest(_surv_help{link.suffix}(), max_depth := 2)",
     ]
     return [f"CREATE OR REPLACE MACRO {definition}" for definition in definitions]
 
 
-def macro_statement(verb: Verb, link: Link) -> str:
-    """CREATE MACRO for a verb."""
-    token_query, suffix = link.token_query, link.suffix
+@functools.cache
+def macro_statement(verb: Verb) -> str:
+    """CREATE MACRO for a verb. It is the same for every connection."""
     parameters = ["source"] * verb.has_source
     parameters += [identifier(argument.name) for argument in verb.arguments if argument.required]
     parameters += [f"{identifier(argument.name)} := NULL" for argument in verb.arguments if not argument.required]
-    constants = [argument.name for argument in verb.arguments if argument.kind not in (*COLUMN_KINDS, "table")]
+    formulas = ", ".join(f"{identifier(name)}::VARCHAR" for name in names_of(verb, MENTIONING_KINDS))
+    handed = [
+        literal(verb.name),
+        "'source', source" if verb.has_source else "'none', NULL",
+        f"json_array({', '.join(map(identifier, constant_names(verb)))})",
+        f"concat('', {formulas})" if formulas else "''",
+        *(f"{literal(name)}, {identifier(name)}" for name in names_of(verb, ["table"])),
+        *map(identifier, names_of(verb, COLUMN_KINDS)),
+    ]
+    query = f"{_asked_columns(verb)}FROM {_Shape.of(verb).macro}({', '.join(handed)})"
+    return f"CREATE OR REPLACE MACRO {verb.macro}({', '.join(parameters)}) AS TABLE {query}"
+
+
+def _shared_macro(shape: _Shape, link: Link) -> str:
+    """The steps that depend on the user's arguments, and then the query that Python writes for the verb."""
+    columns, tables = shape.columns, shape.tables
+    # Quotes are left out of the comparison, because formulas and lists escape them.
+    text, name = (f"translate(lower({sql}), '`\\''\"', '')" for sql in ("_surv_formulas", "trim(_surv_c)"))
+    mentioned = f"COLUMNS(lambda _surv_c: _surv_c = '{ANCHOR}' OR contains({text}, {name}))"
+    packed = f"replace_type(struct_pack(*{mentioned}), NULL::VARIANT, NULL::VARCHAR) AS {FORMULA_COLUMNS}"
+    anchored = f"(SELECT *, NULL AS {ANCHOR} FROM _surv_source)"
+    values = ", ".join(f"{name} AS _surv_v{i}" for i, name in enumerate(columns))
+    described = f"DESCRIBE SELECT {', '.join([*columns, *(f'[{name}]' for name in columns)])} FROM _surv_source"
     request = {
-        "verb": literal(verb.name),
-        "options": _struct({name: identifier(name) for name in constants} or {ANCHOR: "NULL"}),
+        "verb": "_surv_verb",
+        "options": "_surv_options",
+        # A table function gets a bare name as text, while DuckDB allows that.
+        "names": f"json_array({', '.join(f'(FROM repeat({name}, 1))' for name in ['_surv_named', *tables])})",
+        "described": f"(SELECT list(_surv_d.column_name) FROM ({described}) AS _surv_d)",
+    }
+    steps = {
+        "_surv_source": "FROM _surv_table(_surv_role, _surv_named)",
+        **{f"_surv_table_{i}": f"FROM _surv_table({name}_role, {name})" for i, name in enumerate(tables)},
+        "_surv_asked": f"SELECT {_struct(request)}",
+        "_surv_typed": f"SELECT {values}, {mentioned} FROM {anchored} LIMIT 0",
+        "_surv_given": f"SELECT {values}, {FORMULA_COLUMNS} "
+        f"FROM (SELECT _surv_nan_to_null(COLUMNS(*)), {packed} FROM {anchored})",
+    }
+    listed = ",\n".join(f"{name} AS NOT MATERIALIZED ({sql})" for name, sql in steps.items())
+    rest = f"_surv_query{link.suffix}(_surv_verb, {', '.join(map(literal, astuple(link)))})"
+    return (
+        f"{shape.signature} AS TABLE\n"
+        f"WITH _surv_token AS MATERIALIZED ({link.token_query} LIMIT 1),\n{listed}\nFROM query({rest})"
+    )
+
+
+@functools.lru_cache(256)
+def verb_query(verb: Verb, link: Link) -> str:
+    """The query that runs a verb, from the steps of its shared macro."""
+    token_query, suffix = link.token_query, link.suffix
+    request = {
+        "asked": "(FROM _surv_asked)",
         "context": "_surv_context()",
         "caller": "[current_connection_id(), current_query_id()]",
-        "names": _table_names(verb),
     }
-    steps = {"_surv_token": f"{token_query} LIMIT 1"}
+    request |= {"collations": _collations(verb)} if verb.has_source else {}
+    steps = {"_surv_request": f"SELECT to_json({_struct(request)})::VARCHAR"}
     sent = ["0"]
     witnesses = "NULL"
     if verb.has_source:
-        columns = [argument.name for argument in verb.arguments if argument.kind in COLUMN_KINDS]
-        steps["_surv_source"] = "FROM _surv_table('source', source)"
-        given = [identifier(name) for name in columns] or ["NULL"]
-        described = f"DESCRIBE SELECT {', '.join([*given, *(f'[{name}]' for name in given)])} FROM _surv_source"
-        request["described"] = f"(SELECT list(_surv_d.column_name) FROM ({described}) AS _surv_d)"
-        request["collations"] = _collations(verb, columns)
         kept = {f"e{i}": f"any_value(_surv_r.{slot(name)}) FILTER (false)" for i, name in enumerate(echoed(verb))}
-        steps["_surv_request"] = f"SELECT to_json({_struct(request)})::VARCHAR"
         steps["_surv_route"] = f"SELECT _surv_reads_file{suffix}((FROM _surv_request)) AS _surv_direct"
         steps["_surv_sent"] = (
             f"SELECT count({_send('source', '_surv_r', suffix)}) AS n, {_struct(kept or {'e': '0'})} AS types"
-            f"\nFROM ({_payload(verb, columns)}) AS _surv_r"
+            f"\nFROM ({_payload(verb)}) AS _surv_r"
         )
         sent.append("(SELECT _surv_sent.n FROM _surv_sent)")
         witnesses = "(SELECT _surv_sent.types FROM _surv_sent)"
-    else:
-        steps["_surv_request"] = f"SELECT to_json({_struct(request)})::VARCHAR"
-    for name in (argument.name for argument in verb.arguments if argument.kind == "table"):
-        rows = f"FROM _surv_table({literal(name)}, {identifier(name)})"
-        sent.append(f"(SELECT count({_send(name, '_surv_t', suffix)}) FROM ({rows}) AS _surv_t)")
+    for i, name in enumerate(names_of(verb, ["table"])):
+        sent.append(f"(SELECT count({_send(name, '_surv_t', suffix)}) FROM _surv_table_{i} AS _surv_t)")
     steps["_surv_started"] = f"SELECT _surv_start{suffix}((FROM _surv_token), {' + '.join(sent)}, (FROM _surv_request))"
     # Python is asked again and again, so that DuckDB can cancel the query in between. A second stream of tokens drives
     # this, because every thread scans it, the caller's too, and only that thread hears Ctrl-C.
     length = f"SELECT max(_surv_wait{suffix}((FROM _surv_started), _surv_p.token)) FROM ({token_query}) AS _surv_p"
     steps["_surv_done"] = f"SELECT (FROM _surv_token) AS token, ({length}) AS n, {witnesses} AS types"
-    columns_out = {name: f"_surv_out.found[{literal(name)}]" for name in result_types(verb)}
+    fields = fetched_columns(verb)
+    columns_out = {name: f"_surv_out.found[{literal(fields[name])}]" for name in result_types(verb)}
     for i, name in enumerate(echoed(verb).values()):
         text = columns_out[name]
         if name == "grp":  # Python labels an interval by its days
@@ -129,42 +242,34 @@ def macro_statement(verb: Verb, link: Link) -> str:
             text = f"if(typeof(_surv_out.types.e{i}) = 'INTERVAL', coalesce({length}, {text}), {text})"
         # Inside a list, because an argument that was left out has the type NULL, to which nothing else is cast.
         columns_out[name] = f"cast_to_type([{text}], [_surv_out.types.e{i}])[1]"
-    query = (
+    return (
         "WITH "
-        + ",\n".join(
-            f"{name} AS {'NOT ' * (name == '_surv_source')}MATERIALIZED ({sql})" for name, sql in steps.items()
-        )
+        + ",\n".join(f"{name} AS MATERIALIZED ({sql})" for name, sql in steps.items())
         + f"\nSELECT {', '.join(f'{sql} AS {identifier(name)}' for name, sql in columns_out.items())}"
         + f"\nFROM (SELECT _surv_k.types, {fetch_function(verb)}{suffix}(_surv_k.token, _surv_k.i) AS found"
         + f"\n    FROM ({_ROW_NUMBERS}) AS _surv_k) AS _surv_out"
     )
-    return f"CREATE OR REPLACE MACRO {verb.macro}({', '.join(parameters)}) AS TABLE\n{_without_unasked(verb, query)}"
 
 
-def _without_unasked(verb: Verb, query: str) -> str:
-    """The query, less the columns that come only with an option that was left out."""
+def _asked_columns(verb: Verb) -> str:
+    """A SELECT clause without the columns that come only with an option that was left out, if there are any."""
     tests = [
         f"(_surv_n NOT IN {literal(names.split())} OR {identifier(option)} IS NOT NULL)"
         for option, names in verb.columns_with.items()
     ]
-    return f"SELECT COLUMNS(lambda _surv_n: {' AND '.join(tests)}) FROM ({query})" if tests else query
+    return f"SELECT COLUMNS(lambda _surv_n: {' AND '.join(tests)}) " if tests else ""
 
 
-def _table_names(verb: Verb) -> str:
-    """What each table argument names. A table function gets a bare name as text, while DuckDB allows that."""
-    tables = ["source"] * verb.has_source + [argument.name for argument in verb.arguments if argument.kind == "table"]
-    return _struct({name: f"(FROM repeat({identifier(name)}, 1))" for name in tables} or {ANCHOR: "NULL"})
+def _values(verb: Verb) -> dict[str, str]:
+    """For each column argument, the column in which the shared macro gives its value."""
+    return {name: f"_surv_v{i}" for i, name in enumerate(names_of(verb, COLUMN_KINDS))}
 
 
-def _collations(verb: Verb, columns: list[str]) -> str:
+def _collations(verb: Verb) -> str:
     """The collation of each argument that may be a label, of its fields, and of the columns that a formula names."""
-    labels = {slot(name): identifier(name) for name in columns if name not in _NEVER_LABELS}
+    labels = {slot(name): value for name, value in _values(verb).items() if name not in _NEVER_LABELS}
     listed = [f"unnest({_struct(labels)}, recursive := true)"] * bool(labels)
-    if mentioned := _mentioned(verb):
-        listed.append(mentioned)
-    if not listed:
-        return _struct({ANCHOR: "NULL"})
-    no_row = f"SELECT {', '.join(listed)} FROM (SELECT *, NULL AS {ANCHOR} FROM _surv_source) LIMIT 0"
+    no_row = f"SELECT {', '.join([*listed, _NOT_VALUES])} FROM _surv_typed"
     # Arrow does not carry a collation, and SQL does not name it; but it shows in what it takes for equal.
     cases = " ".join(f"WHEN {literal(twin)} THEN {literal(name)}" for name, twin in _EQUAL_UNDER.items())
     probe = f"CASE coalesce(COLUMNS(*)::VARCHAR, 'é') {cases} END"
@@ -186,25 +291,11 @@ def _struct(fields: dict[str, str]) -> str:
     return "{" + ", ".join(f"{literal(name)}: {sql}" for name, sql in fields.items()) + "}"
 
 
-def _mentioned(verb: Verb) -> str | None:
-    """SQL that selects the anchor, and every column whose name one of the verb's formulas contains."""
-    formulas = [f"coalesce({identifier(a.name)}::VARCHAR, '')" for a in verb.arguments if a.kind in MENTIONING_KINDS]
-    if not formulas:
-        return None
-    # Quotes are left out of the comparison, because formulas and lists escape them.
-    text, name = (f"translate(lower({sql}), '`\\''\"', '')" for sql in (" || ".join(formulas), "trim(_surv_c)"))
-    return f"COLUMNS(lambda _surv_c: _surv_c = '{ANCHOR}' OR contains({text}, {name}))"
-
-
-def _payload(verb: Verb, columns: list[str]) -> str:
+def _payload(verb: Verb) -> str:
     """The rows to send: each column argument's value, and the columns that its formulas may name."""
-    listed = [f"{identifier(name)} AS {slot(name)}" for name in columns]
-    inner = "_surv_nan_to_null(COLUMNS(*))"
-    if mentioned := _mentioned(verb):
-        inner += f", replace_type(struct_pack(*{mentioned}), NULL::VARIANT, NULL::VARCHAR) AS {FORMULA_COLUMNS}"
-        listed.append(FORMULA_COLUMNS)
-    source = f"SELECT {inner} FROM (SELECT *, NULL AS {ANCHOR} FROM _surv_source)"
-    select = f"SELECT {', '.join(listed)} FROM ({source}), (FROM _surv_route WHERE NOT _surv_direct)"
+    columns, mentioned = _values(verb), bool(names_of(verb, MENTIONING_KINDS))
+    listed = [f"{value} AS {slot(name)}" for name, value in columns.items()] + [FORMULA_COLUMNS] * mentioned
+    select = f"SELECT {', '.join(listed)} FROM _surv_given, (FROM _surv_route WHERE NOT _surv_direct)"
     if not verb.counted:
         return select
     # DuckDB would merge rows that Python tells apart: under a default collation, and where a year is 360 days to
@@ -212,5 +303,15 @@ def _payload(verb: Verb, columns: list[str]) -> str:
     slots = [*map(slot, columns)]
     years = [f"(typeof({name}) = 'INTERVAL' AND year(TRY_CAST({name} AS INTERVAL)) <> 0)" for name in slots]
     apart = " OR ".join(["current_setting('default_collation') <> ''", *years])
-    keys = [*slots, *[FORMULA_COLUMNS] * bool(mentioned), f"if({apart}, (random() * 9e18)::BIGINT, 0)"]
+    keys = [*slots, *[FORMULA_COLUMNS] * mentioned, f"if({apart}, (random() * 9e18)::BIGINT, 0)"]
     return f"SELECT *, count(*) AS copies FROM ({select}) GROUP BY {', '.join(keys)}"
+
+
+def read_request(text: str) -> dict[str, Any]:
+    """What a macro tells Python of a call, with its `options` and the `names` of its tables by argument."""
+    request: dict[str, Any] = json.loads(text)
+    asked = request.pop("asked")
+    verb = all_verbs()[asked["verb"]]
+    options = dict(zip(constant_names(verb), asked["options"], strict=True))
+    names = dict(zip(["source", *names_of(verb, ["table"])], asked["names"], strict=True))
+    return request | asked | {"options": options, "names": names}

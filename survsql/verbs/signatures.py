@@ -7,7 +7,7 @@ import ast
 import functools
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -45,8 +45,13 @@ class Argument:
 
     name: str
     kind: Kind
-    help: str
+    said: str | Callable[[], str]  # its help, or what finds that: only a few calls need it
     required: bool = False
+
+    @property
+    def help(self) -> str:
+        """A sentence or two on what it means."""
+        return self.said if isinstance(self.said, str) else self.said()
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,7 @@ class Definition:
     node: ast.FunctionDef | ast.ClassDef | ast.Module
     owner: "Definition | None" = None  # the class of a method
 
+    @functools.cache  # noqa: B019 (definitions last as long as the process)
     def find(self, name: str) -> "Definition | None":
         """What a name means in this module or class, following imports, base classes and `name = method(...)`."""
         first, _, rest = name.partition(".")
@@ -69,18 +75,19 @@ class Definition:
             raise LookupError(f"{name} is not defined in {self.module}.")
         return found
 
-    @property
+    @functools.cached_property
     def result(self) -> "Definition | None":
         """The class that this function returns, if it is one of ours."""
         returns = self.node.returns if isinstance(self.node, ast.FunctionDef) else None
         return None if returns is None else module(self.module).find(ast.unparse(returns).strip("'"))
 
-    @property
+    @functools.cached_property
     def decorators(self) -> list["Definition"]:
         """Our decorators of this function. Each adds its own keyword-only parameters as options."""
         names = [] if isinstance(self.node, ast.Module) else map(ast.unparse, self.node.decorator_list)
         return [found for name in names if (found := module(self.module).find(name))]
 
+    @functools.cache  # noqa: B019
     def arguments(self, skipped: int = 1) -> list[Argument]:
         """This function's options, after the first parameters: the source, or the result that a method belongs to."""
         assert isinstance(self.node, ast.FunctionDef)
@@ -89,8 +96,8 @@ class Definition:
         found = []
         for parameter, default in list(zip([*given.args, *given.kwonlyargs], defaults, strict=True))[skipped:]:
             if kind := _kind(ast.unparse(parameter.annotation or ast.Constant(None)).strip("'"), self.module):
-                shown = "" if default is None else _default(default)
-                found.append(Argument(parameter.arg, kind, self.help(parameter.arg) + shown, default is None))
+                said = functools.partial(self._help_with_default, parameter.arg, default)
+                found.append(Argument(parameter.arg, kind, said, default is None))
         return found + [argument for decorator in self.decorators for argument in decorator.arguments(2)]
 
     def help(self, name: str, seen: frozenset[object] = frozenset()) -> str:
@@ -107,6 +114,9 @@ class Definition:
                 return said
         return ""
 
+    def _help_with_default(self, name: str, default: ast.expr | None) -> str:
+        return self.help(name) + ("" if default is None else _default(default))
+
     def _meanings(self, name: str) -> Iterator["Definition | None"]:
         is_class, home = isinstance(self.node, ast.ClassDef), module(self.module)
         blocks = (node.body if isinstance(node, ast.If) else [node] for node in self.node.body)  # `if TYPE_CHECKING`
@@ -117,7 +127,7 @@ class Definition:
                 for alias in (alias for alias in node.names if (alias.asname or alias.name) == name):
                     inner = f"{node.module}.{alias.name}"
                     yield module(inner) if _path(inner) else module(str(node.module)).find(alias.name)
-            elif is_class and isinstance(node, ast.Assign) and ast.unparse(node.targets[0]) == name:
+            elif is_class and isinstance(node, ast.Assign) and getattr(node.targets[0], "id", None) == name:
                 assert isinstance(node.value, ast.Call)
                 yield home.find(ast.unparse(node.value.args[0]))
         for base in self.node.bases if isinstance(self.node, ast.ClassDef) else ():
@@ -132,23 +142,25 @@ def module(name: str) -> Definition:
     return Definition(name, ast.parse(path.read_text(encoding="utf-8")))
 
 
+@functools.cache
 def _kind(annotation: str, home: str) -> Kind | None:
     """The kind of an annotation, or else that of the type alias with which it begins."""
     if kind := next((kind for pattern, kind in _KINDS if re.search(pattern, annotation)), None):
         return kind
     name = annotation.partition(" ")[0]
     for node in module(home).node.body:
-        if isinstance(node, ast.Assign) and ast.unparse(node.targets[0]) == name:
+        if isinstance(node, ast.Assign) and getattr(node.targets[0], "id", None) == name:
             return _kind(ast.unparse(node.value), home)
         if (
             isinstance(node, ast.ImportFrom)
-            and _path(str(node.module))
             and name in (alias.name for alias in node.names)
+            and _path(str(node.module))
         ):
             return _kind(name, str(node.module))
     return None
 
 
+@functools.cache
 def _path(name: str) -> Path | None:
     if name.partition(".")[0] != "survsql":
         return None

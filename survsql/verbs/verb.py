@@ -46,7 +46,7 @@ class Bound:
     is_method: bool
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Verb:
     """`survsql <name>` and the table macro `surv_<name>`, with underscores for hyphens.
 
@@ -89,18 +89,23 @@ class Verb:
         """The name in SQL."""
         return "surv_" + self.name.replace("-", "_")
 
-    @property
+    @functools.cached_property
     def returns(self) -> dict[str, str]:
         """Every column that the macro can have, with its SQL type."""
         columns = (column.partition(":") for column in " ".join([self.columns, *self.columns_with.values()]).split())
         return {name: _TYPES[kind] for name, _, kind in columns}
 
+    @property
+    def choices(self) -> list[tuple[Call, ...]]:
+        """`calls`, with every step written as a choice."""
+        listed = (Call(step) if isinstance(step, str) else step for step in self.calls)
+        return [step if isinstance(step, tuple) else (step,) for step in listed]
+
     @functools.cached_property
     def steps(self) -> list[list[Bound]]:
         """For each step, the calls to choose from."""
         steps: list[list[Bound]] = []
-        for step in self.calls:
-            choice = step if isinstance(step, tuple) else (Call(step) if isinstance(step, str) else step,)
+        for choice in self.choices:
             steps.append([self._bound(call, steps[-1][0].definition.result if steps else None) for call in choice])
         return steps
 
@@ -141,7 +146,7 @@ class Verb:
             if name not in call.without
         }
         for name, (own, kind) in call.forms.items():
-            options[name] = own, Argument(name, kind, definition.help(own))
+            options[name] = own, Argument(name, kind, functools.partial(definition.help, own))
         return Bound(call, definition, options, method is not None)
 
 
