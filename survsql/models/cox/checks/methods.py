@@ -1,5 +1,6 @@
 """Checks of proportional hazards. Each reads the source again, and refuses it if it has changed."""
 
+from collections.abc import Callable, Sequence
 from typing import cast
 
 import numpy as np
@@ -34,14 +35,13 @@ def ph_test(
     >>> test.table["term"].to_list(), round(test.p_value, 2)
     (['arm', 'GLOBAL'], 0.88)
     """
-    check_choice("transform", transform, TRANSFORMS)
-    check_choice("method", method, proportional.METHODS)
-    state.require_estimates("ph_test")
+    return ph_test_by(_cox_tests, state, transform, by_term, method)
+
+
+def _cox_tests(
+    state: FitState, scale_name: str, method: str, tested: Sequence[Sequence[int]]
+) -> tuple[pl.DataFrame, str]:
     free = state.maximum.free
-    named = state.terms if by_term else {name: [j] for j, name in enumerate(state.design.names)}
-    place = np.cumsum(free) - 1  # among the estimated columns
-    tested = [[int(place[j]) for j in columns if free[j]] for columns in [*named.values(), range(len(free))]]
-    scale_name = "event-rank" if (transform, method) == ("rank", "correlation") else transform
     with state.problem() as problem:
         rows, likelihood = problem.rows, cast(PartialLikelihood, problem.likelihood)
         scale = time_scale(rows, scale_name)
@@ -53,6 +53,26 @@ def ph_test(
             tests = proportional.correlation_tests(likelihood, predictor, scale, tested, covariance)
         sql, weights = rows.cohort.session.sql, weight_scale(rows)
     warn_of_scale(weights, "The tests of proportional hazards")
+    return tests, sql
+
+
+def ph_test_by(
+    compute: Callable[[FitState, str, str, Sequence[Sequence[int]]], tuple[pl.DataFrame, str]],
+    state: FitState,
+    transform: str,
+    by_term: bool,
+    method: str,
+) -> proportional.ProportionalHazardsTest:
+    """Any model's `ph_test`. From a scale of time and a method, `compute` gives each set's test and the SQL it ran."""
+    check_choice("transform", transform, TRANSFORMS)
+    check_choice("method", method, proportional.METHODS)
+    state.require_estimates("ph_test")
+    free = state.maximum.free
+    named = state.terms if by_term else {name: [j] for j, name in enumerate(state.design.names)}
+    place = np.cumsum(free) - 1  # among the estimated columns
+    tested = [[int(place[j]) for j in columns if free[j]] for columns in [*named.values(), range(len(free))]]
+    scale_name = "event-rank" if (transform, method) == ("rank", "correlation") else transform
+    tests, sql = compute(state, scale_name, method, tested)
     statistic, df, p_value = tests.row(-1)[:3]
     return proportional.ProportionalHazardsTest(
         statistic=statistic,

@@ -95,6 +95,11 @@ def score_tests(
         return *sums.chunk.blocks.sum(summarise), np.array([hazards.mean_products(factor) for factor in g.T])
 
     score, squares, means = total(likelihood.risk_sets.sweep(predictor.with_values, visit))
+    return from_score_sums(score, squares, means, tested)
+
+
+def from_score_sums(score: Floats, squares: Floats, means: Floats, tested: Sequence[Sequence[int]]) -> pl.DataFrame:
+    """The score tests, from u and the two parts of the information (3, p, p), with 1, g and g^2 as weights."""
     plain, mixed, timed = squares - means  # the sums of 1, g and g^2 times the risk sets' covariances
     variance = timed - mixed @ inverse(plain) @ mixed
     return _table([_chi_square(score, variance, np.diag(squares[2]), columns) for columns in tested])
@@ -115,6 +120,13 @@ def correlation_tests(
         return sums.chunk.blocks.sum(partial(_residual_sums, predictor=predictor, mean=mean, g=g_of(sums)))
 
     score, squares = total(likelihood.risk_sets.sweep(predictor.with_values, visit))
+    return from_residual_sums(score, squares, tested, covariance, events, varies)
+
+
+def from_residual_sums(
+    score: Floats, squares: Floats, tested: Sequence[Sequence[int]], covariance: Floats, events: float, varies: bool
+) -> pl.DataFrame:
+    """The correlation tests, from u and the sum of r r'."""
     slope = covariance @ score  # of the scaled residuals on g, whose variance is 1
     with np.errstate(all="ignore"):
         rho = slope / np.sqrt(events * np.diag(covariance @ squares @ covariance))
