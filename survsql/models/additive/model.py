@@ -10,6 +10,7 @@ from survsql import progress
 from survsql.data.fields import Column, survival_fields
 from survsql.data.formula.design import Design
 from survsql.data.formula.terms import Formula
+from survsql.data.landmark import enters_at_survived_to
 from survsql.data.reading.sources import takes_where
 from survsql.data.rows.loading import load_rows
 from survsql.data.rows.model_rows import new_store
@@ -27,6 +28,7 @@ MOST_COLUMNS = 50  # a matrix of this size is inverted at every event time
 
 
 @takes_where
+@enters_at_survived_to
 @by_group
 def aalen(
     source: Any,

@@ -9,6 +9,7 @@ from duckdb import DuckDBPyConnection
 
 from survsql.data.fields import Column, survival_fields
 from survsql.data.formula.terms import Formula
+from survsql.data.landmark import enters_at_survived_to
 from survsql.data.reading.sources import takes_where
 from survsql.data.study import Study
 from survsql.errors import DataError, FitWarning, check_fraction, warn
@@ -51,6 +52,7 @@ class Comparison(Table):
 
 
 @takes_where
+@enters_at_survived_to
 @by_group
 def compare_distributions(
     source: Any,

@@ -7,6 +7,7 @@ from duckdb import DuckDBPyConnection
 
 from survsql.data.fields import Column, Labels, survival_fields
 from survsql.data.formula.terms import Formula
+from survsql.data.landmark import enters_at_survived_to
 from survsql.data.reading.sources import takes_where
 from survsql.data.study import Study
 from survsql.fitting.fit import fit
@@ -19,6 +20,7 @@ from survsql.postfit.fit import as_result
 
 
 @takes_where
+@enters_at_survived_to
 @by_group
 def parametric(
     source: Any,
