@@ -57,7 +57,7 @@ def _tidy(request, monkeypatch):
 
 @pytest.fixture
 def many_blocks(monkeypatch):
-    """Make a few hundred rows take the paths of some millions: many blocks and bands, and a start from a sample."""
+    """Make a few hundred rows take the paths of some millions: many blocks and chunks, and a start from a sample."""
     from survsql.engine import session, tuning
 
     sizes = {"SAMPLE_ROWS": 8, "MOST_CELLS": 0, "BLOCK_ROWS": 64, "BAND_SLOTS": 16, "REGROUP_BYTES": 4096}
@@ -74,7 +74,7 @@ def tiny_blocks(many_blocks, monkeypatch):
     monkeypatch.setattr(budget.Budget, "has_room", lambda self, size: False)
 
 
-@pytest.fixture(params=["in memory", "many", "spilled"])
+@pytest.fixture(params=["in memory", "many", pytest.param("spilled", marks=pytest.mark.thorough)])
 def any_blocks(request):
     """Run a test as it is, with `many_blocks`, and with `tiny_blocks`."""
     if request.param != "in memory":

@@ -1,7 +1,7 @@
 """A result's attributes without the connection, which a pickle cannot hold. Sources and spools pickle themselves."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import is_dataclass, replace
 from typing import Any
 
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
@@ -21,14 +21,15 @@ class _AnyConnection:
 def packed(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """The attributes with each relation copied. Of one that a model was fitted to, only the used columns are."""
     state = dict(attributes)
-    studies = {id(study.source.data): name for name, study in state.items() if isinstance(study, Study)}
+    holders = {name: held for name, held in state.items() if is_dataclass(held) and hasattr(held, "study")}
+    fitted = {id(held.study.source.data): name for name, held in holders.items() if isinstance(held.study, Study)}
     for name, value in attributes.items():
         if isinstance(value, DuckDBPyConnection):
             state[name] = _AnyConnection()
-        elif isinstance(value, DuckDBPyRelation) and id(value) in studies:
-            study = state[studies[id(value)]]
-            source = study.source.detached()
-            state[studies[id(value)]], state[name] = replace(study, source=source), source.data
+        elif isinstance(value, DuckDBPyRelation) and id(value) in fitted:
+            holder = state[fitted[id(value)]]
+            study = replace(holder.study, source=holder.study.source.detached())
+            state[fitted[id(value)]], state[name] = replace(holder, study=study), study.source.data
         elif isinstance(value, DuckDBPyRelation):
             source = as_source(value)
             with Session(source.connection) as session:

@@ -81,7 +81,7 @@ def test_a_censored_row_with_no_risk_changes_nothing():
     assert_allclose(*(fit.survival(rows.head(3), times=1).pl().to_numpy() for fit in fits), rtol=1e-6)
 
 
-@pytest.mark.parametrize(("step", "band_slots"), [(40, 40_000), (1e5, 40_000), (1e5, 32)])
+@pytest.mark.parametrize(("step", "chunk_times"), [(40, 40_000), (1e5, 40_000), (1e5, 32)])
 def test_covariates_and_offsets_may_differ_by_thousands_between_strata(step, chunk_times, monkeypatch, tmp_path):
     monkeypatch.setattr(tuning, "BAND_SLOTS", chunk_times)
     near = cohort(3, 240).with_columns(start=pl.col("t") * (pl.col("w") - 0.5) / 3, known=pl.col("w") / 4)

@@ -19,10 +19,10 @@ def test_a_start_from_a_sample_costs_no_accuracy(seed, rarest):
     level = random.choice(3, 400_000, p=[0.5, 0.5 - rarest, rarest])
     count = random.poisson(np.array([0.5, 1.0, 3.0])[level])
     whole, sample, calls = poisson(level, count), poisson(level[::10], count[::10]), []
-    start, guide = approach(
+    start, pilot = approach(
         lambda b: whole(b).score, sample, maximise(sample, np.zeros(3), rough=True), 10, np.ones(3), np.ones(3)
     )
-    found = maximise(lambda b: calls.append(b) or whole(b), start, guide=guide)
+    found = maximise(lambda b: calls.append(b) or whole(b), start, pilot=pilot)
     events, means = np.bincount(level, count), np.bincount(level, count) / np.bincount(level)
     assert found.converged
     assert len(calls) <= 2 or rarest < 0.01  # a rare level can make the sample too rough to help
@@ -34,8 +34,8 @@ def test_a_start_from_a_sample_costs_no_accuracy(seed, rarest):
 def test_a_misleading_sample_only_costs_time():
     level, count = np.repeat([0, 1], 1000), np.repeat([1, 20], 1000)
     whole, sample = poisson(level, count), poisson(np.array([0, 1]), np.array([9, 1]))
-    start, guide = approach(
+    start, pilot = approach(
         lambda b: whole(b).score, sample, maximise(sample, np.zeros(2)), 1000, np.ones(2), np.ones(2)
     )
     assert start is None
-    assert guide is None
+    assert pilot is None

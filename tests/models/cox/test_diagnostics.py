@@ -54,7 +54,7 @@ def test_ph_test_agrees_with_r(case, any_blocks):
 
 @pytest.mark.filterwarnings("ignore:.*read sampling_weights as counts")
 def test_ph_test_pools_strata_that_have_too_many_times_for_one_table(tiny_blocks, monkeypatch):
-    monkeypatch.setattr(time_scales, "_BANDS_HELD", 0)
+    monkeypatch.setattr(time_scales, "_CHUNKS_HELD", 0)
     fit, r = fitted("both_weights")
     for transform in ("km", "rank"):
         assert_close(fit.ph_test(transform).table["statistic"], r["by_term"][transform])
