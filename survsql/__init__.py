@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from survsql import planning as planning
     from survsql import registry as registry
+    from survsql import report as report
     from survsql import selection as selection
     from survsql.curves.comparing.count_tests import logrank_from_counts as logrank_from_counts
     from survsql.curves.comparing.count_tests import two_by_two as two_by_two
@@ -83,7 +84,7 @@ _HOMES = {
     "parametric": "models.parametric.estimator",
     "load": "models.catalogue",
 }
-_NAMESPACES = ("planning", "registry", "selection")
+_NAMESPACES = ("planning", "registry", "report", "selection")
 
 __all__ = [*_HOMES, *_NAMESPACES]
 

@@ -175,6 +175,23 @@ def _cells(frame: pl.DataFrame, most_rows: int | None) -> list[list[str]]:
     return [*_cells(frame.head(half), None), ["..."] * frame.width, *_cells(frame.tail(half), None)]
 
 
+def csv_text(frame: pl.DataFrame, *, header: bool = True) -> str:
+    """A frame as CSV that is safe to open in a spreadsheet."""
+    safe = pl.DataFrame([_as_cells(column).alias(_as_cells(pl.Series([column.name]))[0]) for column in frame])
+    return safe.write_csv(include_header=header)
+
+
+def _as_cells(column: pl.Series) -> pl.Series:
+    """A spreadsheet runs text that begins with = + - or @ as a formula; an apostrophe before it keeps it text."""
+    if column.dtype.is_nested() or column.dtype in (pl.Duration, pl.Binary):
+        column = pl.Series([None if value is None else str(value) for value in column.to_list()], dtype=pl.String)
+    if column.dtype not in (pl.String, pl.Categorical, pl.Enum):
+        return column
+    text = column.cast(pl.String)
+    risky = text.str.contains(r"^\s*[=+\-@]|^[\t\r]") & ~text.str.contains(r"^[+-]?[\d.]*$")
+    return ("'" + text).zip_with(risky.fill_null(False), text)
+
+
 def frames_of(found: Result) -> Iterator[pl.DataFrame]:
     """A result's table in one or more pieces, for writers that need not hold it whole."""
     return found._frames()

@@ -9,7 +9,7 @@ PACKAGE = Path(__file__).parents[1] / "survsql"
 
 # A module imports only from its own layer and those before it. docs/architecture.md has the same list.
 LAYERS = [
-    {"arrays", "errors", "limits", "files", "options", "progress"},
+    {"arrays", "errors", "limits", "files", "journal", "options", "progress"},
     {"numerics"},
     {"engine"},
     {"data"},
@@ -18,7 +18,7 @@ LAYERS = [
     {"fitting"},
     {"postfit"},
     {"models"},
-    {"selection", "registry", "planning", "simulation"},
+    {"selection", "registry", "report", "planning", "simulation"},
     {"plots"},
     {"verbs"},
     {"plugin"},
@@ -73,6 +73,7 @@ def test_no_import_cycle_is_hidden_by_a_lazy_import():
 
 def test_slow_and_optional_libraries_are_imported_when_needed():
     slow = {"scipy", "formulaic", "pyspark", "pandas", "pyreadstat", "fastexcel", "rdata", "matplotlib"}
+    slow |= {"great_tables", "docx"}
     wrong = [
         f"{name} imports {other}"
         for name, tree in modules().items()

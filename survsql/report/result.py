@@ -1,0 +1,87 @@
+"""What every table for a paper has: its numbers, its printed form, and a way to hide small counts."""
+
+import html
+import os
+from dataclasses import replace
+from typing import Any, Self
+
+import polars as pl
+
+from survsql.errors import DataError
+from survsql.report.sheet import Sheet, Wording
+from survsql.report.small_counts import HIDDEN, check_below
+from survsql.report.writing import as_html, write_sheet
+from survsql.results import Table, result
+
+
+@result
+class Report(Table):
+    """A table for a paper. It prints as a journal would, and `table` has its numbers unrounded."""
+
+    _wording: Wording
+    _below: int | None = None  # counts from 1 to one less than this have been hidden
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write the table as it prints, as `.html`, `.tex`, `.md`, `.docx` or `.csv`, by the path's suffix.
+
+        Examples
+        --------
+        >>> ss.report.characteristics(trial, "weeks", group_by="arm").write("table1.md")
+        """
+        write_sheet(self._sheet(), path)
+
+    def suppress(self, below: int = 5) -> Self:
+        """Hide counts from 1 to `below` - 1, and the numbers from which they could be worked out.
+
+        In `table` they become NULL, in rows where `suppressed` is true. The result has no `n`, `n_events` or `sql`.
+
+        Parameters
+        ----------
+        below
+            The smallest count that may be shown.
+
+        Examples
+        --------
+        >>> table = ss.report.characteristics(trial, "weeks > 30").suppress(5).table
+        >>> table["n"].to_list()
+        [None, None]
+        """
+        check_below(below)
+        if self._below is not None:
+            raise DataError("This table is already suppressed. Call suppress on the whole table.")
+        return replace(self, **self._hiding(below), _below=below, _tally=None, sql="")
+
+    def _hiding(self, below: int) -> dict[str, Any]:
+        """The fields that suppression changes."""
+        raise NotImplementedError
+
+    def _laid_out(self) -> Sheet:
+        raise NotImplementedError
+
+    def _sheet(self) -> Sheet:
+        sheet = self._laid_out()
+        notes = [*sheet.notes, *self._footer]
+        if self.n_dropped:
+            notes.append(f"Rows left out: {'; '.join(f'{n:,} with {reason}' for reason, n in self.dropped.items())}.")
+        if self._below is not None and any(
+            HIDDEN in text for row in sheet.rows for text in (*row.cells, *sheet.header)
+        ):
+            notes.append(f"{HIDDEN} Counts from 1 to {self._below - 1} are hidden, with what would give them back.")
+        return replace(sheet, title=self._title(), notes=notes).tidied()
+
+    def _title(self) -> str:
+        return self._wording.title or self._name
+
+    def __repr__(self) -> str:
+        return self._sheet().text()
+
+    def _repr_html_(self) -> str:
+        try:
+            return as_html(self._sheet())
+        except ImportError:
+            return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def blocks_of(table: pl.DataFrame, *keys: str) -> list[list[dict[str, Any]]]:
+    """A table's rows as dicts, in a list for each value of the keys, in the order in which those first appear."""
+    return [part.to_dicts() for part in table.partition_by(*keys, maintain_order=True)]
