@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from survsql.models.designs.paired import paired as paired
     from survsql.models.designs.recurrent import recurrent as recurrent
     from survsql.models.fine_gray.fit import fine_gray as fine_gray
+    from survsql.models.logistic.fit import logistic as logistic
     from survsql.models.parametric.comparison import compare_distributions as compare_distributions
     from survsql.models.parametric.estimator import parametric as parametric
     from survsql.plots.scatter import censored_scatter as censored_scatter
@@ -80,6 +81,7 @@ _HOMES = {
     "cure": "models.cure.fit",
     "fine_gray": "models.fine_gray.fit",
     "cloglog": "models.cloglog.fit",
+    "logistic": "models.logistic.fit",
     "compare_distributions": "models.parametric.comparison",
     "parametric": "models.parametric.estimator",
     "load": "models.catalogue",

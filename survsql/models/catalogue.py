@@ -18,6 +18,8 @@ from survsql.models.cure.model import Cure
 from survsql.models.designs.matched import ConditionalLogistic, ConditionalLogisticFit
 from survsql.models.fine_gray.fit import FineGrayFit
 from survsql.models.fine_gray.model import FineGray
+from survsql.models.logistic.fit import LogisticFit
+from survsql.models.logistic.model import Logistic
 from survsql.models.parametric.fit import ParametricFit
 from survsql.models.parametric.model import Parametric
 from survsql.models.poisson.model import Poisson, PoissonFit
@@ -34,6 +36,7 @@ RESULTS: dict[type[Model], type[Fit]] = {
     FineGray: FineGrayFit,
     Cloglog: GroupedFit,
     Poisson: PoissonFit,
+    Logistic: LogisticFit,
 }
 
 

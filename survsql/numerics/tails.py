@@ -83,3 +83,9 @@ def _remainders(values: Number) -> list[Floats]:
         if n <= 4:
             found[n - 1][near] = series
     return found
+
+
+def expit(log_odds: Floats) -> Floats:
+    """The probability that has these log odds."""
+    with np.errstate(over="ignore"):
+        return np.asarray(1 / (1 + np.exp(-log_odds)))

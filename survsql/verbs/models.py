@@ -233,6 +233,15 @@ _OTHERS = [
         f"linear_predictor risk {_SMOOTH_COLUMNS}",
     ),
     *_shared("poisson-", "a Poisson model", "registry.poisson", "residuals", "adjusted_curves"),
+    Verb("logistic", "logistic regression", ("logistic",), _coefficients("odds_ratio"), plot=draw),
+    _predictions(
+        "logistic-",
+        "a logistic regression",
+        "logistic",
+        (_linear("risk", "probability"),),
+        f"linear_predictor risk probability {LIMITS}",
+    ),
+    *_shared("logistic-", "a logistic regression", "logistic", "residuals", "concordance"),
     Verb(
         "aalen",
         "cumulative coefficients of Aalen's additive model",

@@ -65,7 +65,7 @@ def goodness_of_fit(
             df=df,
             sql=rows.cohort.session.sql,
             _tally=state.tally,
-            _table=found.table(observed, expected, independent=not problem.is_robust),
+            _table=found.table(observed, expected, independent=not problem.is_robust, binomial=state.model.is_binomial),
             _name="Grønnesby-Borgan test, by groups of the risk score",
             _test="Robust score test" if problem.is_robust else _TESTS[method],
             _paths=paths,

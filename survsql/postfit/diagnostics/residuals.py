@@ -40,7 +40,7 @@ def residuals(state: FitState, kind: str = "martingale", *, keys: Labels = None)
         In the column `residual`: "martingale", "deviance", "cox-snell", "displacement" (of the likelihood) or
         "lmax". In a column for each coefficient: "score", "dfbeta", "dfbetas" and, for events only, "schoenfeld"
         or "scaled-schoenfeld". In a column for each term: "partial", the martingale residual plus the term.
-        Schoenfeld's are for models with risk sets, and "partial" is not for parametric or cure models.
+        Schoenfeld's are for models with risk sets, and "partial" is not for parametric, cure or logistic models.
     keys
         Columns or expressions of the source to put before the residuals.
 
@@ -57,7 +57,7 @@ def residuals(state: FitState, kind: str = "martingale", *, keys: Labels = None)
 
 def residual_kinds(model: Model) -> tuple[str, ...]:
     """The kinds that a model has."""
-    return (*FROM_HAZARD[:3], "score", *influence.KINDS, *model.more_residuals)
+    return (*FROM_HAZARD[: 2 if model.is_binomial else 3], "score", *influence.KINDS, *model.more_residuals)
 
 
 def check_residuals(state: FitState, kind: str, without: Collection[str] = ()) -> None:
@@ -111,7 +111,9 @@ class Residuals:
             effect[places] = state.maximum.estimate[places] if state.maximum.free[places].any() else np.nan
         effects = effects[state.layout.is_slope]  # x times this gives each term
         values = self.problem.likelihood.row_events(self._centred).then(partial(_keyed_events, effects=effects))
-        finish = partial(_from_events, kind=kind, at_centre=self.keyed.rows.centre @ effects)
+        finish = partial(
+            _from_events, kind=kind, at_centre=self.keyed.rows.centre @ effects, binomial=state.model.is_binomial
+        )
         return self.keyed.relation(values, finish, list(terms) if kind == "partial" else ["residual"])
 
     def _from_scores(self, kind: str) -> DuckDBPyRelation:
@@ -148,7 +150,7 @@ def _keyed_scores(block: Block, scores: Floats, weighted: bool) -> Block:
     return {"key": block["row"], "values": scores * factor[:, None]}
 
 
-def _from_events(values: Floats, kind: str, at_centre: Floats) -> Floats:
+def _from_events(values: Floats, kind: str, at_centre: Floats, binomial: bool) -> Floats:
     observed, expected = values[:, :1], np.maximum(values[:, 1:2], 0)
     if kind == "partial":
         return np.asarray(observed - expected + values[:, 2:] + at_centre)
@@ -156,6 +158,8 @@ def _from_events(values: Floats, kind: str, at_centre: Floats) -> Floats:
         return expected if kind == "cox-snell" else observed - expected
     with np.errstate(all="ignore"):
         squared = 2 * (observed * np.log(np.where(observed > 0, observed / expected, 1.0)) - (observed - expected))
+        if binomial:
+            squared = -2 * np.where(observed > 0, np.log(expected), np.log1p(-expected))
     return np.where(np.isfinite(squared), np.sign(observed - expected) * np.sqrt(np.maximum(squared, 0)), np.nan)
 
 

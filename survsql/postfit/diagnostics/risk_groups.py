@@ -52,10 +52,16 @@ class RiskGroups:
             raise DataError("The risk scores all fall in one group, so there is nothing to compare.")
         return cls(scored.with_columns(partial(_numbers, upper=upper), without=["score"]), upper, n)
 
-    def table(self, observed: Floats, expected: Floats, *, independent: bool = True) -> pl.DataFrame:
-        """A row for each group. Its z, (O - E) / sqrt(E), holds only for `independent`, unweighted subjects."""
+    def table(
+        self, observed: Floats, expected: Floats, *, independent: bool = True, binomial: bool = False
+    ) -> pl.DataFrame:
+        """A row for each group. Its z, (O - E) / sqrt(E), holds only for `independent`, unweighted subjects.
+
+        For `binomial` events the variance is E (1 - E / n), as in Hosmer and Lemeshow's table.
+        """
+        variance = expected * (1 - expected / self.n) if binomial else expected
         with np.errstate(all="ignore"):
-            z = np.where(independent & (expected > 0), (observed - expected) / np.sqrt(expected), np.nan)
+            z = np.where(independent & (variance > 0), (observed - expected) / np.sqrt(variance), np.nan)
         columns = {"group": np.arange(1, len(z) + 1), "upper_score": self.upper, "n": self.n}
         tests = {"observed": observed, "expected": expected, "z": z, "p_value": normal_p_value(z)}
         return nan_to_null(pl.DataFrame(columns | tests))

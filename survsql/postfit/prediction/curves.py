@@ -8,6 +8,7 @@ from survsql.errors import FitWarning, check_choice, warn
 from survsql.fitting.predictor import Linear, Predictor, Request
 from survsql.fitting.state import FitState
 from survsql.numerics.inference import CONF_TYPES, critical_value, survival_limits
+from survsql.numerics.tails import expit
 
 Columns = dict[str, Floats]
 
@@ -54,8 +55,10 @@ def mean_columns(block: Block, predictor: Predictor, taus: Floats, conf_level: f
 
 
 def linear_columns(block: Block, linear: Linear, kind: str, conf_level: float | None) -> Columns:
-    """The linear predictor or, for "risk", its exponential. With a `conf_level`, its error and limits too."""
+    """The linear predictor or the "risk" or "probability" that it gives. With a `conf_level`, its limits too."""
     value = linear(block)
+    if kind == "probability":
+        return _probability_columns(block, linear, value, conf_level)
     if conf_level is None:
         return {"risk": np.exp(value)} if kind == "risk" else {"linear_predictor": value}
     std_err = linear.std_err(block)
@@ -63,6 +66,16 @@ def linear_columns(block: Block, linear: Linear, kind: str, conf_level: float | 
         return from_logarithm("risk", value, std_err, critical_value(conf_level))
     width = critical_value(conf_level) * std_err
     return {"linear_predictor": value, "std_err": std_err, "lower": value - width, "upper": value + width}
+
+
+def _probability_columns(block: Block, linear: Linear, log_odds: Floats, conf_level: float | None) -> Columns:
+    found = {"probability": expit(log_odds)}
+    if conf_level is None:
+        return found
+    std_err = linear.std_err(block)
+    width = critical_value(conf_level) * std_err
+    limits = {"lower": expit(log_odds - width), "upper": expit(log_odds + width)}
+    return {**found, "std_err": found["probability"] * expit(-log_odds) * std_err, **limits}
 
 
 def from_logarithm(name: str, value: Floats, std_err: Floats, z: float) -> Columns:

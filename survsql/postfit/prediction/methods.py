@@ -43,7 +43,8 @@ def predict(
         order. A row with a missing value gets NULL, and a warning counts such rows.
     kind
         "linear" is x'b plus any offset and intercept. "risk" is the hazard, rate or odds ratio to the reference row.
-        A cure model has "linear", for the log odds of cure, and "latency", for log time.
+        A cure model has "linear", for the log odds of cure, and "latency", for log time. A logistic regression
+        also has "probability".
     reference
         The row to which a prediction is relative: "zero" has every column of the model and the offset at 0, and "mean"
         has them at their means.
@@ -242,7 +243,7 @@ def to_sql(
         if kind not in model.linear_kinds:
             return model.other_sql(state, kind, sql)
         linear = sql.linear(linear_of(state, kind, reference))
-        return f"exp({linear})" if kind == "risk" else linear
+        return {"risk": f"exp({linear})", "probability": f"(1 / (1 + exp(-({linear}))))"}.get(kind, linear)
     state.require("survival", "to_sql")
     asked = prediction_times(state, time, "time")
     curve = predictor_of(state, Request(asked, form, limits=False)).survival_sql(float(asked[0]), sql)

@@ -1,0 +1,1 @@
+"""Logistic regression, for an outcome or a treatment that is yes or no."""
