@@ -8,6 +8,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from survsql.cli.figures import plot_options
 from survsql.cli.output import output_format, write_answers, write_frames
 from survsql.cli.progress_bar import progress_bar
 from survsql.data.reading.read import read
@@ -15,7 +16,7 @@ from survsql.data.reading.sources import Source, as_source
 from survsql.engine.database import open_database
 from survsql.engine.quoting import identifier
 from survsql.engine.session import Session
-from survsql.errors import DataError, check_choice
+from survsql.errors import DataError
 from survsql.verbs import all_verbs
 from survsql.verbs.running import run_verb, tables_of
 from survsql.verbs.signatures import Argument
@@ -47,9 +48,7 @@ def run_command(arguments: Namespace) -> None:
     given = {argument.name: _value(argument, getattr(arguments, argument.name)) for argument in verb.arguments}
     for name in (argument.name for argument in verb.arguments if argument.kind == "table" and given[argument.name]):
         given[name] = _read(given[name], arguments, is_main=not verb.has_source)
-    drawn = {"kind": arguments.plot_kind} if verb.plot_kinds and arguments.plot_kind else {}
-    if drawn:
-        check_choice("plot_kind", drawn["kind"], verb.plot_kinds)
+    drawn = plot_options(verb, arguments)
     with progress_bar(connection):
         source = as_source(_read(arguments.files, arguments), connection) if verb.has_source else None
         answers = list(run_verb(verb, source, given))

@@ -7,6 +7,7 @@ import json
 from typing import Any
 
 import survsql
+from survsql.cli.figures import add_plot_options
 from survsql.verbs import all_verbs
 from survsql.verbs.signatures import Argument
 from survsql.verbs.topics import COMMON, by_topic
@@ -75,9 +76,7 @@ def build_parser(only: str | None = None) -> argparse.ArgumentParser:
         for argument in verb.arguments:
             _add_argument(command, argument)
         if verb.plot:
-            command.add_argument("--plot", metavar="FILE", help="write a figure: .png, .pdf or .svg")
-        if verb.plot_kinds:
-            command.add_argument("--plot-kind", metavar="KIND", help=f"what to draw: {', '.join(verb.plot_kinds)}")
+            add_plot_options(command, verb)
         _add_common(command)
 
     command = add_command("sql", _WITHOUT_MACROS["sql"])

@@ -78,7 +78,7 @@ class Causes:
         listed = ", ".join(_shown(code) for (code,) in rows[:12])
         return f"The codes of {self.field.described} are {listed}{', ...' * (len(rows) > 12)}."
 
-    def listed(self, cohort: Cohort) -> tuple[str, pl.Series]:
+    def listed(self, cohort: Cohort, *, may_be_empty: bool = False) -> tuple[str, pl.Series]:
         """The causes that occur: a table with `cause` and its `number` from 1, and the causes in that order."""
         session = cohort.session
         seen = f"SELECT DISTINCT cause, event FROM cohort ORDER BY cause ASC LIMIT {MOST_CAUSES + 2}"
@@ -91,7 +91,7 @@ class Causes:
                 f"{self.field.described} has more than {MOST_CAUSES} causes. Pool them, or check the column."
             )
         self._refuse_absent_censoring(cohort, found.height - len(causes))
-        if causes.is_empty():
+        if causes.is_empty() and not may_be_empty:
             raise DataError(f"There are no events: every row of {self.field.described} has the code for censoring.")
         return table, causes
 

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+from survsql.errors import DataError
 from survsql.verbs.verb import Call, Verb, draw
 
 LIMITS = "std_err lower upper"
@@ -37,8 +38,10 @@ def _rank_verbs(method: str) -> list[Verb]:
     return [verb(f"logrank-{name}", what, (test, method), counted=True), *[from_counts] * (method != "pairwise")]
 
 
-def _plot_incidence(answer: Any, kind: str = "curves") -> Any:
-    return answer.plot_stacked() if kind == "stacked" else answer.plot()
+def _plot_incidence(answer: Any, kind: str = "curves", **options: Any) -> Any:
+    if kind == "stacked" and options:
+        raise DataError(f"A stacked plot has no option {min(options)}.")
+    return answer.plot_stacked() if kind == "stacked" else answer.plot(**options)
 
 
 VERBS = [
@@ -55,7 +58,21 @@ VERBS = [
         "median and other quantiles of Kaplan-Meier curves",
         ("kaplan_meier", "quantiles"),
         "prob time lower upper",
+        columns_with={"std_err": "std_err"},
         title="Quantiles",
+    ),
+    _counted(
+        "km-worksheet",
+        "the working of a Kaplan-Meier table",
+        ("kaplan_meier", "worksheet"),
+        f"{_COUNTS} conditional_survival survival minus_log_survival",
+    ),
+    _counted(
+        "log-log-lines",
+        "least-squares lines through log(-log survival) against log time",
+        ("kaplan_meier", "log_log_lines"),
+        "n_times intercept slope",
+        plot=lambda answer, **options: answer.plot(**{"kind": "log-log", "overlay": "least-squares"} | options),
     ),
     _counted(
         "restricted-mean",
@@ -177,7 +194,7 @@ VERBS = [
         ("cumulative_incidence", "net_and_crude"),
         "time net crude event_free",
         echoes=_CAUSE,
-        plot=lambda answer: answer.plot(net=True, limits=False),
+        plot=lambda answer, **options: answer.plot(**{"net": True, "limits": False} | options),
     ),
     _counted(
         "gray-test",

@@ -1,6 +1,6 @@
 """Cumulative incidence under competing risks."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,13 +13,16 @@ from survsql import limits, progress
 from survsql.arrays import Floats
 from survsql.curves.competing.aalen_johansen import VARIANCES, AalenJohansen
 from survsql.curves.contrasts import contrast_table, reference_number
+from survsql.curves.figure_options import FigureOptions, takes_figure_options
 from survsql.curves.steps import Piece, Steps
 from survsql.curves.survival.curve import sized
 from survsql.data.causes import Causes, Code
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Column, Labels, survival_fields
 from survsql.data.groups import label_names, spread_labels
+from survsql.data.landmark import takes_survived_to
 from survsql.data.reading.sources import takes_where
+from survsql.data.rules import Tally
 from survsql.data.study import Study
 from survsql.engine.blocks import take
 from survsql.engine.spool import Spool
@@ -35,6 +38,7 @@ _COLUMNS = ("cause", "time", "incidence", "std_err", "lower", "upper", "net", "c
 
 
 @takes_where
+@takes_survived_to
 def cumulative_incidence(
     source: Any,
     time: Column,
@@ -51,6 +55,8 @@ def cumulative_incidence(
     connection: DuckDBPyConnection | None = None,
 ) -> "CumulativeIncidence":
     """Estimate the probability of having failed of each cause, by the method of Aalen and Johansen.
+
+    If there are no events, each group has one curve, at 0, whose cause is NULL.
 
     Parameters
     ----------
@@ -73,21 +79,37 @@ def cumulative_incidence(
     check_choice("conf_type", conf_type, CONF_TYPES)
     check_fraction("conf_level", conf_level)
     fields = survival_fields(time, None, entry=entry, weights=weights, group_by=group_by)
-    with Study.of(source, fields, connection=connection, time_decimals=time_decimals).open() as cohort:
-        codes = Causes.read(cohort, cause, censored)
-        cohort.collapse()
-        tally = cohort.tally
-        table, causes = codes.listed(cohort)
-        steps = _curves(cohort, table, causes, AalenJohansen(variance))
-    return CumulativeIncidence(
-        sql=cohort.session.sql,
-        conf_type=conf_type,
-        conf_level=conf_level,
-        _tally=tally,
-        _steps=steps,
-        _causes=causes,
-        _time_label=time,
-    )
+    study = Study.of(source, fields, connection=connection, time_decimals=time_decimals)
+    return _Estimator(cause, censored, variance, conf_type, conf_level)(study)
+
+
+class _Estimator(NamedTuple):
+    """The options of `cumulative_incidence` that do not name the rows."""
+
+    cause: Column
+    censored: Code | None
+    variance: str
+    conf_type: str
+    conf_level: float
+
+    def __call__(self, study: Study) -> "CumulativeIncidence":
+        with study.open() as cohort:
+            codes = Causes.read(cohort, self.cause, self.censored)
+            cohort.collapse()
+            tally = cohort.tally
+            table, causes = codes.listed(cohort, may_be_empty=True)
+            causes = causes if len(causes) else causes.extend_constant(None, 1)
+            steps = _curves(cohort, table, causes, AalenJohansen(self.variance))
+        return CumulativeIncidence(
+            sql=cohort.session.sql,
+            conf_type=self.conf_type,
+            conf_level=self.conf_level,
+            _tally=tally,
+            _steps=steps,
+            _causes=causes,
+            _study=study,
+            _estimator=self,
+        )
 
 
 def _curves(cohort: Cohort, cause_table: str, causes: pl.Series, estimate: AalenJohansen) -> Steps:
@@ -107,9 +129,11 @@ def _curves(cohort: Cohort, cause_table: str, causes: pl.Series, estimate: Aalen
             )
     groups = spread_labels(session.frame(f"SELECT grp FROM {coded} ORDER BY code ASC"), label_names(cohort, _COLUMNS))
     progress.report("Counting risk sets")
+    no_events = "(SELECT *, 1 AS cause, 0::DOUBLE AS n_cause FROM _surv_steps('numbered'))"
+    counted = "_surv_cause_steps('numbered')" if cohort.tally.n_events else no_events
     query = cohort.query(
         f'SELECT (grp * {k} + cause - 1)::INTEGER AS "group", time, n_risk, n_event, n_censor, n_cause\n'
-        "FROM _surv_cause_steps('numbered') ORDER BY 1 ASC, time ASC",
+        f"FROM {counted} ORDER BY 1 ASC, time ASC",
         numbered="SELECT code::INTEGER AS grp, number::SMALLINT AS cause, entry, time, event, weight\n"
         f"FROM cohort JOIN {coded} USING (grp) JOIN {cause_table} USING (cause)",
     )
@@ -128,7 +152,9 @@ class IncidenceParts(NamedTuple):
 
     steps: Steps  # a curve for each group and cause
     causes: pl.Series
-    time_label: str
+    study: Study
+    tally: Tally | None
+    estimator: _Estimator
     exits: Callable[[], Iterator[Piece]]
     estimates: Callable[[Piece], dict[str, Floats]]
 
@@ -136,6 +162,10 @@ class IncidenceParts(NamedTuple):
     def groups(self) -> pl.DataFrame:
         """A row of labels for each group."""
         return pl.DataFrame(self.steps.groups.gather_every(len(self.causes)).get_columns()[:-1])
+
+    def again(self, study: Study) -> "IncidenceParts":
+        """The same kind of curves for other rows."""
+        return self.estimator(study)._parts()
 
 
 @result
@@ -146,7 +176,8 @@ class CumulativeIncidence(Result):
     conf_level: float
     _steps: Steps
     _causes: pl.Series
-    _time_label: str
+    _study: Study
+    _estimator: _Estimator
 
     @cached_property
     def table(self) -> pl.DataFrame:
@@ -219,6 +250,7 @@ class CumulativeIncidence(Result):
             {"time": asked, "net": net, "crude": found["incidence"], "event_free": found["event_free"]}
         )
 
+    @takes_figure_options
     def plot(
         self,
         ax: "Axes | None" = None,
@@ -227,8 +259,23 @@ class CumulativeIncidence(Result):
         limits: bool = True,
         net: bool = False,
         at_risk: bool | Iterable[float] = True,
-    ) -> "Axes":
-        """Draw the curves of every cause, or of one, with limits and numbers at risk; `net` adds the net rates.
+        cause_labels: Sequence[str] | Mapping[Any, str] | None = None,
+        options: FigureOptions,
+    ) -> "Axes | list[Axes]":
+        """Draw the curves, with their limits and numbers at risk.
+
+        Parameters
+        ----------
+        cause
+            The one cause to draw. By default, all.
+        limits
+            Whether to shade the limits.
+        net
+            Add the net rates, as `net_and_crude` gives them.
+        at_risk
+            Whether to show the numbers at risk under the axis's ticks, or the times at which to show them.
+        cause_labels
+            A name for each cause, in the order of the table or as a dict by code.
 
         Examples
         --------
@@ -237,7 +284,17 @@ class CumulativeIncidence(Result):
         """
         from survsql.plots.incidence import plot_incidence
 
-        return plot_incidence(self._parts(), ax, cause=cause, limits=limits, net=net, at_risk=at_risk)
+        return plot_incidence(
+            self._parts(),
+            ax,
+            options,
+            start=self._landmark or 0.0,
+            cause=cause,
+            limits=limits,
+            net=net,
+            at_risk=at_risk,
+            cause_labels=cause_labels,
+        )
 
     def plot_stacked(self, ax: "Axes | None" = None, *, group: object = None) -> "Axes | list[Axes]":
         """Draw the causes on top of each other; what is left above them is free of any event.
@@ -260,7 +317,8 @@ class CumulativeIncidence(Result):
         return {name: np.where(unknown, np.nan, values) for name, values in found.items()}
 
     def _parts(self) -> IncidenceParts:
-        return IncidenceParts(self._steps, self._causes, self._time_label, self._exits, self._estimates)
+        origin = (self._study, self._tally, self._estimator)
+        return IncidenceParts(self._steps, self._causes, *origin, self._exits, self._estimates)
 
     def _estimates(self, piece: Piece) -> dict[str, Floats]:
         incidence, std_err = piece["incidence"], np.sqrt(piece["variance"])
@@ -281,6 +339,9 @@ class CumulativeIncidence(Result):
 
     def _title(self) -> str:
         return f"Cumulative incidence at the end of follow-up, {100 * self.conf_level:g}% {self.conf_type} limits"
+
+    def _notes(self) -> list[str]:
+        return ["There are no events, so no cause is known: the incidence of any cause is 0."] * (not self.n_events)
 
     def _shown(self) -> pl.DataFrame:
         end = np.array([np.inf])

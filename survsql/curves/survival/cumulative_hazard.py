@@ -1,6 +1,7 @@
 """The Nelson-Aalen estimate."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import polars as pl
 from duckdb import DuckDBPyConnection
 
 from survsql.arrays import Floats
+from survsql.curves.figure_options import FigureOptions, takes_figure_options
 from survsql.curves.sample import Sample
 from survsql.curves.steps import Piece
 from survsql.curves.survival.curve import COUNTS, Curve, parts_of, read_time
@@ -63,11 +65,23 @@ def nelson_aalen(
     )
     study = Study.of(source, fields, connection=connection, time_decimals=time_decimals)
     sample = Sample(study, survived_to=read_time(survived_to, time_decimals, "survived_to"))
-    steps, tally, sql = sample.steps(_HazardSums(), _COLUMNS, "variance")
-    return NelsonAalen(sql=sql, conf_type=conf_type, conf_level=conf_level, _tally=tally, _steps=steps, _sample=sample)
+    return _hazards_of(sample, conf_type, conf_level)
 
 
-class _HazardSums:
+def _hazards_of(sample: Sample, conf_type: str, conf_level: float) -> "NelsonAalen":
+    steps, tally, sql = sample.steps(HazardSums(), _COLUMNS, "variance")
+    return NelsonAalen(
+        sql=sql,
+        conf_type=conf_type,
+        conf_level=conf_level,
+        _tally=tally,
+        _steps=steps,
+        _sample=sample,
+        _estimator=partial(_hazards_of, conf_type=conf_type, conf_level=conf_level),
+    )
+
+
+class HazardSums:
     """Makes `cumulative_hazard` and its `variance` from successive pieces of a risk table."""
 
     def __init__(self) -> None:
@@ -90,6 +104,7 @@ class NelsonAalen(Curve):
     transformed: `survival, survival_lower, survival_upper`.
     """
 
+    @takes_figure_options
     def plot(
         self,
         ax: "Axes | None" = None,
@@ -98,17 +113,29 @@ class NelsonAalen(Curve):
         limits: bool | Iterable[float] | None = None,
         censor_marks: bool = True,
         at_risk: bool | Iterable[float] = True,
-    ) -> "Axes":
-        """Draw the curves. The options are those of a Kaplan-Meier plot.
+        options: FigureOptions,
+    ) -> "Axes | list[Axes]":
+        """Draw the curves.
+
+        Parameters
+        ----------
+        kind
+            "cumulative-hazard"; "survival", exp(-H); "failure", one less that; or "log-log", log H against log time.
+        limits
+            Whether to shade the limits, or the times at which to draw them as bars.
+        censor_marks
+            Whether to mark the censorings.
+        at_risk
+            Whether to show the numbers at risk under the axis's ticks, or the times at which to show them.
 
         Examples
         --------
         >>> ss.nelson_aalen(trial, "weeks", "relapsed", group_by="arm").plot().get_ylabel()
         'Cumulative hazard'
         """
-        from survsql.plots.curves import plot_curves
+        from survsql.plots.curves import Drawing, plot_curves
 
-        return plot_curves(parts_of(self), ax, kind=kind, limits=limits, censor_marks=censor_marks, at_risk=at_risk)
+        return plot_curves(parts_of(self), ax, Drawing(kind, limits, censor_marks, at_risk), options)
 
     def _estimates(self, piece: Piece) -> dict[str, Floats]:
         hazard, std_err = piece["cumulative_hazard"], np.sqrt(piece["variance"])

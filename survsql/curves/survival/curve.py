@@ -1,6 +1,7 @@
 """What the Kaplan-Meier and Nelson-Aalen results share: a table of steps, and its values at given times."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from survsql.arrays import Floats
 from survsql.curves.sample import Sample
 from survsql.curves.steps import Piece, Steps, read_times
 from survsql.data.rules import Tally
+from survsql.data.study import Study
 from survsql.engine.parallel import ordered_map
 from survsql.errors import DataError
 from survsql.results import Result, WideFrame, result, tally_of
@@ -36,6 +38,21 @@ class CurveParts(NamedTuple):
     exits: Callable[[], Iterator[Piece]]
     estimates: Callable[[Piece], dict[str, Floats]]
     estimates_at: Callable[[Floats, Floats], dict[str, Floats]]
+    estimator: Callable[[Sample], "Curve"]
+
+    @property
+    def groups(self) -> pl.DataFrame:
+        """A row of labels for each group."""
+        return self.steps.groups
+
+    @property
+    def study(self) -> Study:
+        """Where the rows are."""
+        return self.sample.study
+
+    def again(self, study: Study) -> "CurveParts":
+        """The same kind of curve for other rows."""
+        return parts_of(self.estimator(replace(self.sample, study=study)))
 
 
 @result
@@ -46,6 +63,7 @@ class Curve(Result):
     conf_level: float
     _steps: Steps
     _sample: Sample
+    _estimator: Callable[[Sample], "Curve"]  # makes such a curve for another sample
 
     @cached_property
     def table(self) -> pl.DataFrame:
@@ -116,5 +134,5 @@ def sized(steps: Steps, n: Floats, columns: Piece) -> pl.DataFrame:
 
 def parts_of(curve: Curve) -> CurveParts:
     """A curve's steps and estimates."""
-    sample, estimates = curve._sample, (curve._exits, curve._estimates, curve._estimates_at)
+    sample, estimates = curve._sample, (curve._exits, curve._estimates, curve._estimates_at, curve._estimator)
     return CurveParts(curve._steps, sample, tally_of(curve), curve.conf_level, sample.study.fields[0].text, *estimates)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from duckdb import DuckDBPyConnection
@@ -10,7 +10,8 @@ from duckdb import DuckDBPyConnection
 from survsql.arrays import Bools, Floats
 from survsql.curves.sample import Sample
 from survsql.curves.steps import Piece, Previous, Steps
-from survsql.curves.survival.product_limit import ProductLimit
+from survsql.curves.survival.curve import parts_of
+from survsql.curves.survival.product_limit import curves_of
 from survsql.curves.survival.summaries import FLAT
 from survsql.curves.survival.survival_curve import KaplanMeier
 from survsql.data.fields import Column, Labels, survival_fields
@@ -53,10 +54,9 @@ def follow_up_summary(
     check_fraction("conf_level", conf_level)
     fields = survival_fields(time, event, entry=entry, weights=weights, group_by=group_by)
     sample = Sample(Study.of(source, fields, connection=connection, time_decimals=time_decimals), reverse=True)
-    steps, swapped, sql = sample.steps(ProductLimit(), _COLUMNS, "log_variance")
-    curve = KaplanMeier(
-        conf_type="log-log", conf_level=conf_level, band="pointwise", _tally=swapped, _steps=steps, _sample=sample
-    )
+    curve = curves_of(sample, "log-log", conf_level, taken=_COLUMNS)
+    steps, swapped = parts_of(curve).steps, parts_of(curve).tally
+    assert swapped is not None
     previous = Previous(0.0)
     censored, failed, person_time = steps.totals(
         lambda p: (p["n_event"], p["n_censor"], p["n_risk"] * (p["time"] - previous(p["time"], p["group"])))
@@ -72,7 +72,7 @@ def follow_up_summary(
         **dict(zip(_CENSORED, _censored_times(steps, censored), strict=True)),
     }
     return FollowUpSummary(
-        sql=sql,
+        sql=curve.sql,
         _tally=replace(swapped, n_events=swapped.n - swapped.n_events),
         _table=steps.frame(np.arange(steps.n_groups), columns).rename({"n_all": "n"}),
         _name=f"Follow-up, with quartiles by reverse Kaplan-Meier and {100 * conf_level:g}% limits for the median",
@@ -99,7 +99,7 @@ class FollowUpSummary(Table):
         >>> ss.follow_up_summary(trial, "weeks", "relapsed").plot().get_ylabel()
         'Probability of being followed'
         """
-        return self._curve.plot(ax, limits=limits, censor_marks=False, at_risk=at_risk)
+        return cast("Axes", self._curve.plot(ax, limits=limits, censor_marks=False, at_risk=at_risk))
 
 
 def _censored_times(steps: Steps, total: Floats) -> tuple[Floats, Floats, Floats]:

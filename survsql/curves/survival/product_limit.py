@@ -1,6 +1,7 @@
 """The Kaplan-Meier estimate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -91,13 +92,22 @@ def kaplan_meier(
     return curves_of(sample, conf_type, conf_level, band)
 
 
-def curves_of(sample: Sample, conf_type: str, conf_level: float, band: str = "pointwise") -> KaplanMeier:
-    """The Kaplan-Meier curves of a sample."""
+def curves_of(
+    sample: Sample, conf_type: str, conf_level: float, band: str = "pointwise", *, taken: Collection[str] = _COLUMNS
+) -> KaplanMeier:
+    """The Kaplan-Meier curves of a sample. `taken` are the names that a group's column must not have."""
     _check_limits(sample, conf_type, band)
     estimate = _counting_events(ProductLimit()) if conf_type == "peto" else ProductLimit()
-    steps, tally, sql = sample.steps(estimate, _COLUMNS, "log_variance")
+    steps, tally, sql = sample.steps(estimate, taken, "log_variance")
     return KaplanMeier(
-        sql=sql, conf_type=conf_type, conf_level=conf_level, band=band, _tally=tally, _steps=steps, _sample=sample
+        sql=sql,
+        conf_type=conf_type,
+        conf_level=conf_level,
+        band=band,
+        _tally=tally,
+        _steps=steps,
+        _sample=sample,
+        _estimator=partial(curves_of, conf_type=conf_type, conf_level=conf_level, band=band),
     )
 
 

@@ -33,6 +33,7 @@ def quantiles(
     *,
     method: str = "brookmeyer-crowley",
     midpoint: bool = True,
+    std_err: bool = False,
     conf_level: float = 0.95,
 ) -> pl.DataFrame:
     """Where the curve and its limits fall to 1 - prob. On a stretch flat at that level, its midpoint or its start."""
@@ -50,19 +51,23 @@ def quantiles(
     reaches, passes = np.moveaxis(steps.first_times(crossings).reshape(steps.n_groups, 3, len(asked), 2), 3, 0)
     ends = np.where(asked == 1, reaches, np.where(np.isnan(passes), steps.last_time()[:, :, None], passes))
     time, lower, upper = np.moveaxis((reaches + ends) / 2 if midpoint else reaches, 1, 0)
+    by_density = method.startswith("density")
+    if by_density or std_err:
+        spread = _std_err(steps, 1 - asked, reaches[:, 0], estimates, method)
     if method == "brookmeyer-crowley-closed":
         upper = _events_before(steps, passes[:, 2])["time"]
         upper = np.where(upper >= reaches[:, 1], upper, np.nan)
-    elif method != "brookmeyer-crowley":
-        width = critical_value(conf_level) * _std_err(steps, 1 - asked, reaches[:, 0], estimates, method)
+    elif by_density:
+        width = critical_value(conf_level) * spread
         lower, upper = np.maximum(time - width, 0), time + width
-    return steps.grid({"prob": asked, "time": time, "lower": lower, "upper": upper})
+    columns = {"prob": asked, "time": time, "lower": lower, "upper": upper}
+    return steps.grid(columns | {"std_err": spread} if std_err else columns)
 
 
 def _std_err(steps: Steps, levels: Floats, times: Floats, estimates: Callable[[Piece], Piece], method: str) -> Floats:
     """The standard error of the curve at each quantile, over its slope between an earlier and a later event time."""
     point = ["time", "survival"]
-    if method == "density":
+    if method != "density-adjacent":
         high, low = levels + _SLOPE_REACH - FLAT, levels - _SLOPE_REACH + FLAT
         early = steps.find(lambda p: ((p["n_event"] > 0) & (p["survival"] >= s) for s in high), point, last=True)
         late = steps.find(lambda p: (p["survival"] <= s for s in low), point)

@@ -8,8 +8,9 @@ import numpy as np
 import polars as pl
 
 from survsql.arrays import Floats
+from survsql.curves.figure_options import FigureOptions, takes_figure_options
 from survsql.curves.steps import Piece
-from survsql.curves.survival import differences, means, summaries
+from survsql.curves.survival import differences, means, summaries, working
 from survsql.curves.survival.curve import Curve, parts_of
 from survsql.numerics.brownian_bridge import excursion_quantile
 from survsql.numerics.inference import critical_value, survival_limits
@@ -33,6 +34,7 @@ class KaplanMeier(Curve):
         *,
         method: str = "brookmeyer-crowley",
         midpoint: bool = True,
+        std_err: bool = False,
     ) -> pl.DataFrame:
         """The times by which these shares have failed: `prob, time, lower, upper`, NULL where never reached.
 
@@ -45,6 +47,8 @@ class KaplanMeier(Curve):
             "density-adjacent": the same, from the slope between the event times before and after the quantile.
         midpoint
             Where the curve is flat at exactly that level, take the middle of the stretch and not its start.
+        std_err
+            Add the column `std_err`, from the slope that "density" uses, or with "density-adjacent" from its own.
         probs
             The shares that have failed, such as 0.5 for the median.
 
@@ -54,7 +58,13 @@ class KaplanMeier(Curve):
         [6.0, 12.0]
         """
         return summaries.quantiles(
-            self._steps, probs, self._estimates, method=method, midpoint=midpoint, conf_level=self.conf_level
+            self._steps,
+            probs,
+            self._estimates,
+            method=method,
+            midpoint=midpoint,
+            std_err=std_err,
+            conf_level=self.conf_level,
         )
 
     def restricted_mean(self, tau: float | Iterable[float], *, convention: str = "r") -> pl.DataFrame:
@@ -137,6 +147,32 @@ class KaplanMeier(Curve):
         """
         return differences.compare(parts_of(self), self._steps.times(times), reference)
 
+    def worksheet(self) -> pl.DataFrame:
+        """The working of the estimate at each time of exit.
+
+        After the groups and the counts come `conditional_survival`, which is (n - d) / n; its running product,
+        `survival`; and `minus_log_survival`, which is NULL where survival is 0.
+
+        Examples
+        --------
+        >>> ss.kaplan_meier(trial, "weeks", "relapsed", group_by="arm").worksheet()["conditional_survival"][0] * 21
+        18.0
+        """
+        return working.worksheet(parts_of(self))
+
+    def log_log_lines(self) -> pl.DataFrame:
+        """The least-squares line through each group's log(-log S) against log time: `n_times, intercept, slope`.
+
+        Each of the `n_times` event times counts once. Under a Weibull distribution the slope estimates its shape.
+
+        Examples
+        --------
+        >>> ss.kaplan_meier(trial, "weeks", "relapsed", group_by="arm").log_log_lines()["slope"].round(1).to_list()
+        [1.1, 1.1]
+        """
+        return self._steps.grid(working.log_log_lines(self._steps))
+
+    @takes_figure_options
     def plot(
         self,
         ax: "Axes | None" = None,
@@ -145,7 +181,9 @@ class KaplanMeier(Curve):
         limits: bool | Iterable[float] | None = None,
         censor_marks: bool = True,
         at_risk: bool | Iterable[float] = True,
-    ) -> "Axes":
+        overlay: str | None = None,
+        options: FigureOptions,
+    ) -> "Axes | list[Axes]":
         """Draw the curves, with their limits, censoring marks and numbers at risk.
 
         Parameters
@@ -155,17 +193,24 @@ class KaplanMeier(Curve):
             log scale, which has no marks, and numbers at risk only at times that are given.
         limits
             Whether to shade the limits, or the times at which to draw them as bars. Shaded unless `kind` is "log-log".
+        censor_marks
+            Whether to mark the censorings.
         at_risk
             Whether to show the numbers at risk under the axis's ticks, or the times at which to show them.
+        overlay
+            More to draw in thin lines: the "nelson-aalen" estimate, the "hall-wellner" band, or on a log-log plot the
+            "least-squares" lines, with their slopes and intercepts.
 
         Examples
         --------
         >>> ss.kaplan_meier(trial, "weeks", "relapsed", group_by="arm").plot().get_xlabel()
         'weeks'
         """
-        from survsql.plots.curves import plot_curves
+        from survsql.plots.curves import Drawing, plot_curves
 
-        return plot_curves(parts_of(self), ax, kind=kind, limits=limits, censor_marks=censor_marks, at_risk=at_risk)
+        return plot_curves(
+            parts_of(self), ax, Drawing(kind, limits, censor_marks, at_risk, overlay, self.conf_type), options
+        )
 
     def _estimates(self, piece: Piece) -> dict[str, Floats]:
         survival, scale = piece["survival"], "plain" if self.conf_type in PETO_TYPES else self.conf_type

@@ -1,6 +1,6 @@
 """The table of numbers at risk under a time axis, which follows that axis as it changes."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +10,7 @@ from survsql.arrays import Floats
 from survsql.curves.steps import Steps
 from survsql.data.breaks import rounded
 from survsql.errors import DataError
-from survsql.plots.parts.room import BOTTOM, LEFT, Room
+from survsql.plots.parts.room import BOTTOM, LEFT, RIGHT, TOP, Room
 from survsql.plots.parts.style import line_style
 
 if TYPE_CHECKING:
@@ -26,13 +26,21 @@ _SMALLEST_FONT, _LOWEST_ROW, _KEPT_FOR_CURVES = 6, 7, 150  # points
 
 @dataclass(frozen=True)
 class NumbersAtRisk:
-    """One result's part of the table. With no `times`, there is a column at each tick from `start` on."""
+    """One result's part of the table. With no `times`, there is a column at each tick from `start` on.
+
+    Its times are in the axis's unit, which is `unit` of the steps'. A `column` other than the number at risk is summed
+    up to each time, and has its own `heading`.
+    """
 
     steps: Steps
     labels: list[str]
     times: Floats | None
     start: float
     are_people: bool
+    unit: float = 1.0
+    colours: Sequence[str] | None = None
+    column: str = "n_risk"
+    heading: str = ""
 
     @classmethod
     def asked(
@@ -69,9 +77,13 @@ class NumbersAtRisk:
         """A row of counts for each group."""
         if not len(times):
             return [[] for _ in self.labels]
-        counts = self.steps.at_risk(rounded(times, self.steps.time_decimals))
-        # Rows that enter at 0 are at risk from just after it, and that is the number that a reader expects there.
-        counts[:, times == 0] = np.maximum(counts[:, times == 0], self.steps.at_risk(np.array([np.finfo(float).tiny])))
+        asked = rounded(times * self.unit, self.steps.time_decimals)
+        if self.column == "n_risk":
+            # Rows that enter at 0 are at risk from just after it, and that is the number that a reader expects there.
+            counts, entering = self.steps.at_risk(asked), self.steps.at_risk(np.array([np.finfo(float).tiny]))
+            counts[:, times == 0] = np.maximum(counts[:, times == 0], entering)
+        else:
+            counts = self.steps.counts_between(asked, [self.column])[self.column].cumsum(axis=1)
         return [[f"{n:,.0f}" if self.are_people or n >= 100 else f"{n:.3g}" for n in row] for row in counts]
 
 
@@ -79,10 +91,11 @@ class _Table(Room):
     """The text of the table, written anew whenever the axis has changed."""
 
     def __init__(self, ax: "Axes") -> None:
-        super().__init__(ax, (LEFT, BOTTOM))
+        super().__init__(ax, (LEFT, BOTTOM, RIGHT, TOP))
         self._parts: list[NumbersAtRisk] = []
         self._texts: list[Annotation] = []
         self._written_for: object = None
+        self._indent = 0.0  # of the labels, in points. No part's is less than that of the part above it
 
     def add(self, part: NumbersAtRisk) -> None:
         self._forget_if_cleared()
@@ -102,6 +115,7 @@ class _Table(Room):
             if text in ax.texts:
                 text.remove()
         self._texts, self._written_for = [], state
+        self._indent = 0.0
         for part in self._parts:
             top += self._write_part(part, ticks, top, height) * height
 
@@ -110,7 +124,7 @@ class _Table(Room):
         ax, size = self.ax, height * _FONT_PER_ROW
         times = ticks[ticks >= part.start] if part.times is None else self._in_view(part.times)
         rows = [
-            (label, line_style(index)["color"], counts)
+            (label, part.colours[index] if part.colours else line_style(index)["color"], counts)
             for index, (label, counts) in enumerate(zip(part.labels, part.texts(times), strict=True))
         ]
         if not np.isin(times, ticks).all():
@@ -122,7 +136,7 @@ class _Table(Room):
         scale = min(max(spare, _SMALLEST_FONT / size), 1)
         halves, size = halves * scale, size * scale
         shown = _apart(places, halves)
-        indent = 10 + np.max(halves - places, initial=0)
+        indent = self._indent = max(self._indent, 10 + np.max(halves - places, initial=0))
 
         def put(text: str, time: float | None, shift: float, row: int, align: str, **style: Any) -> None:
             along = "axes fraction" if time is None else "data"
@@ -133,6 +147,8 @@ class _Table(Room):
             )
 
         heading = "Number at risk" if part.are_people else "Sum of weights at risk"
+        if part.heading:
+            heading = part.heading + " (sum of weights)" * (not part.are_people)
         put(heading, None, 10 - indent, 0, "left", fontweight="bold")
         for row, (label, colour, counts) in enumerate(rows, 1):
             put(label, None, -indent, row, "right", color=colour)

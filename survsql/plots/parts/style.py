@@ -3,17 +3,16 @@
 import os
 from typing import Any
 
+import matplotlib.pyplot as plt
 import polars as pl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.offsetbox import AnchoredText
 
 from survsql.errors import DataError
 from survsql.files import replacing
-
-try:
-    import matplotlib.pyplot as plt
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-except ImportError as error:
-    raise ImportError("Plots need matplotlib. Install survsql with its extra: survsql[plot].") from error
+from survsql.plots.parts.placing import MOVABLE
+from survsql.plots.parts.room import RIGHT, TOP, Room
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -47,11 +46,29 @@ def group_labels(groups: pl.DataFrame) -> list[str]:
     return [plain(", ".join(map(str, row))) for row in groups.iter_rows()] if groups.width else ["All"]
 
 
-def add_legend(ax: Axes, handles: list[Any], labels: list[str], title: str = "", loc: Any = "best") -> None:
-    """A legend that shows every label, even one that begins with an underscore."""
-    legend = ax.legend(handles, [" "] * len(labels), title=plain(title) or None, frameon=False, loc=loc)
+def add_legend(on: Any, handles: list[Any], labels: list[str], title: str = "", loc: Any = "upper right") -> None:
+    """A legend that shows every label, even one that begins with an underscore.
+
+    On axes it starts at `loc`, and moves if it would cover something. On a figure it is a row under the panels.
+    """
+    place = {"loc": loc} if isinstance(on, Axes) else {"loc": "outside lower center", "ncols": min(len(labels), 4)}
+    legend = on.legend(handles, [" "] * len(labels), title=plain(title) or None, frameon=False, **place)
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set_text(label)
+    if isinstance(on, Axes):
+        _let_move(on, legend)
+
+
+def add_text(ax: Axes, text: str, loc: str = "lower left") -> None:
+    """Lines of text that start at `loc`, and move if they would cover something."""
+    box = AnchoredText(text, loc, frameon=False, pad=0.2, prop={"fontsize": 9, "linespacing": 1.4})
+    _let_move(ax, ax.add_artist(box))
+
+
+def _let_move(ax: Axes, box: Any) -> None:
+    box.set_label(MOVABLE)
+    if not isinstance(ax.get_axes_locator(), Room):
+        Room(ax, (RIGHT, TOP))
 
 
 def add_note(ax: Axes, text: str) -> None:
