@@ -15,7 +15,7 @@ from survsql.data.rules import Tally
 from survsql.data.study import Study
 from survsql.engine.parallel import ordered_map
 from survsql.errors import DataError
-from survsql.results import Result, WideFrame, result, tally_of
+from survsql.results import Result, result, tally_of
 
 COUNTS = ("time", "n_risk", "n_event", "n_censor")
 
@@ -88,7 +88,7 @@ class Curve(Result):
         steps, asked = self._steps, self._steps.times(times)
         n_risk = steps.at_risk(asked)
         counts = steps.counts_between(asked, ["n_event", "n_censor"])
-        return WideFrame(steps.grid({"time": asked, "n_risk": n_risk, **counts, **self._estimates_at(asked, n_risk)}))
+        return steps.grid({"time": asked, "n_risk": n_risk, **counts, **self._estimates_at(asked, n_risk)})
 
     def _estimates(self, piece: Piece) -> dict[str, Floats]:
         """The table's columns after the counts."""

@@ -41,7 +41,7 @@ def compare(curve: CurveParts, taus: Floats, reference: Any) -> pl.DataFrame:
     steps = curve.steps
     base = reference_number(steps.groups, reference)
     mean, variance, covariance = _moments(curve, np.broadcast_to(taus, (steps.n_groups, len(taus))), base)
-    return contrast_table(steps.groups, base, "tau", taus, mean, variance, covariance, curve.conf_level)
+    return pl.DataFrame(contrast_table(steps.groups, base, "tau", taus, mean, variance, covariance, curve.conf_level))
 
 
 def _moments(curve: CurveParts, taus: Floats, reference: int = 0) -> Floats:
