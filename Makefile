@@ -6,10 +6,16 @@ PYTEST := -m pytest -q $(if $(wildcard ../shared),--require-reference)
 # Neighbouring tests stay in one process, so the fits that they share are made once.
 PARALLEL := -n auto --dist worksteal
 
-.PHONY: demo test test-lowest test-spark test-spark-connect test-thorough test-slow faults lint wheel-check bench
+.PHONY: demo docs pages test test-lowest test-spark test-spark-connect test-thorough test-slow faults lint wheel-check bench
 
 demo: .venv/.demo
 	$(BIN)/python examples/demo.py build/demo
+
+docs: .venv/.docs
+	$(BIN)/python -m manual site
+
+pages: .venv/.dev
+	$(BIN)/python -m manual pages $(ARGS)
 
 test: .venv/.dev
 	$(BIN)/python $(PYTEST) $(PARALLEL)
@@ -52,6 +58,10 @@ $(BIN)/python:
 
 .venv/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.[dev]'
+	touch $@
+
+.venv/.docs: pyproject.toml .venv/.dev
+	$(BIN)/python -m pip install -q -e '.[docs]'
 	touch $@
 
 .venv/.spark: pyproject.toml .venv/.dev

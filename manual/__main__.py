@@ -1,0 +1,18 @@
+"""`python -m manual pages [NAME ...]` rewrites the generated pages of docs/, and `python -m manual site` builds the site."""
+
+import argparse
+
+from manual import DOCS, reference, site, tutorials
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("what", choices=["pages", "site"])
+parser.add_argument("names", nargs="*", help="the tutorials to run, or `reference`; by default, everything")
+asked = parser.parse_args()
+
+if asked.what == "site":
+    site.build()
+else:
+    (DOCS / "reference.md").write_text(reference.overview(), encoding="utf-8")
+    for script in tutorials.scripts():
+        if script.stem in (asked.names or [script.stem]):
+            tutorials.write_page(script, DOCS / "tutorials")

@@ -1,0 +1,99 @@
+"""Each script in examples/tutorials, run and written as a page with its output and figures.
+
+A comment at the margin is the page's prose, and the docstring of a Python script is its title.
+"""
+
+import contextlib
+import io
+import itertools
+import shutil
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import matplotlib.pyplot as plt
+from PIL import Image
+
+import survsql
+from manual import ROOT
+
+_COMMENT = {".py": "#", ".sql": "--"}
+_WIDTH = 1000  # pixels, at most
+
+
+def scripts() -> list[Path]:
+    """The tutorials."""
+    return sorted(path for path in (ROOT / "examples" / "tutorials").iterdir() if path.suffix in _COMMENT)
+
+
+def write_page(script: Path, folder: Path) -> Path:
+    """Run a script in an empty folder, and write its page and images into `folder`."""
+    matplotlib.use("Agg")
+    source, images = script.relative_to(ROOT).as_posix(), folder / "images" / script.stem
+    shutil.rmtree(images, ignore_errors=True)
+    run = _python_runner() if script.suffix == ".py" else _sql_runner()
+    parts = [f"<!-- Written by `make pages`, from {source}. -->"]
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        for is_prose, text in _pieces(script):
+            if is_prose:
+                parts.append(text)
+                continue
+            parts.append(f"```{'python' if script.suffix == '.py' else 'sql'}\n{text}\n```")
+            if printed := _output(run, text):
+                parts.append(f"```text\n{printed}\n```")
+            for figure in sorted(Path().glob("*.png"), key=lambda path: path.stat().st_mtime_ns):
+                _keep(figure, images)
+                parts.append(f"![{figure.stem.replace('-', ' ').capitalize()}](images/{script.stem}/{figure.name})")
+    parts.append(f"This page is the output of [{source}](../../{source}), which you can run as it is.\n")
+    page = folder / f"{script.stem}.md"
+    folder.mkdir(exist_ok=True)
+    page.write_text("\n\n".join(parts), encoding="utf-8")
+    return page
+
+
+def _pieces(script: Path) -> Iterator[tuple[bool, str]]:
+    """Prose and code in turn, beginning with the title."""
+    mark = _COMMENT[script.suffix]
+    title, *lines = script.read_text(encoding="utf-8").splitlines()
+    yield True, "# " + title.removeprefix(mark).strip('". ')
+    for is_prose, run in itertools.groupby(lines, lambda line: line.startswith(mark)):
+        if text := "\n".join(line[len(mark) + 1 :] if is_prose else line for line in run).strip("\n"):
+            yield is_prose, text
+
+
+def _python_runner() -> Callable[[str], None]:
+    names: dict[str, Any] = {"__name__": "__main__"}
+    return lambda code: exec(compile(code, "tutorial", "exec"), names)
+
+
+def _sql_runner() -> Callable[[str], None]:
+    connection = survsql.connect()
+
+    def run(code: str) -> None:
+        for statement in connection.extract_statements(code):
+            if (rows := connection.sql(statement.query)) is not None:
+                rows.show(max_width=120)
+
+    return run
+
+
+def _output(run: Callable[[str], None], code: str) -> str:
+    """What some code prints, after any warnings that it gives."""
+    with contextlib.redirect_stdout(io.StringIO()) as printed, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        run(code)
+    plt.close("all")
+    said = dict.fromkeys(f"{warning.category.__name__}: {warning.message}\n" for warning in caught)
+    return ("".join(said) + printed.getvalue()).strip("\n")
+
+
+def _keep(figure: Path, images: Path) -> None:
+    """Move a figure into the manual, with few enough colours to make a small file."""
+    images.mkdir(parents=True, exist_ok=True)
+    with Image.open(figure) as image:
+        image.thumbnail((_WIDTH, 2 * _WIDTH))
+        image.convert("RGB").quantize(96, Image.Quantize.FASTOCTREE).save(images / figure.name, optimize=True)
+    figure.unlink()
