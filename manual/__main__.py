@@ -1,4 +1,4 @@
-"""`python -m manual pages [NAME ...]` rewrites the generated pages of docs/, and `python -m manual site` builds the site."""
+"""`python -m manual pages [NAME ...]` rewrites the generated pages, and `python -m manual site` builds the site."""
 
 import argparse
 

@@ -19,9 +19,9 @@ Only the names on this page are public. To see every option of one, use `help(ss
 """
 _DOORS = """## Macros and commands
 
-A command has its macro's name, without `surv_` and with hyphens: `surv_life_table` is `survsql life-table`. The required
-arguments are in their order in SQL. A command marked \\* takes `--plot`. With `group_by`, one marked † runs the whole
-analysis on each group apart.
+A command has its macro's name, without `surv_` and with hyphens: `surv_life_table` is `survsql life-table`. The
+required arguments are in their order in SQL. A command marked \\* takes `--plot`. With `group_by`, one marked † runs
+the whole analysis on each group apart.
 """
 
 

@@ -14,15 +14,14 @@ def build() -> None:
     work, site = ROOT / "build" / "site-source", ROOT / "build" / "site"
     for folder in (work, site):
         shutil.rmtree(folder, ignore_errors=True)
-    for name in ("docs", "examples", "sql"):  # the pages link to the other two
+    for name in ("docs", "examples", "sql", "tests/r"):  # the pages link to files in the others
         shutil.copytree(ROOT / name, work / name)
     pages = work / DOCS.name
     (pages / "options").mkdir()
     for name, text in reference.full_pages().items():
         (pages / "options" / name).write_text(text, encoding="utf-8")
-    contents = pages / "README.md"
-    (pages / "index.md").write_text(contents.read_text(encoding="utf-8") + _navigation(contents), encoding="utf-8")
-    contents.unlink()
+    contents = pages / "index.md"
+    contents.write_text(contents.read_text(encoding="utf-8") + _navigation(contents), encoding="utf-8")
     options = ["--quiet", "--fail-on-warning", "--conf-dir", str(ROOT / "manual"), "--doctree-dir", str(work / "trees")]
     subprocess.run([sys.executable, "-m", "sphinx", *options, str(pages), str(site)], check=True)
     print(f"Open {site / 'index.html'}")

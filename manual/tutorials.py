@@ -15,6 +15,7 @@ from typing import Any
 
 import matplotlib
 import matplotlib.pyplot as plt
+import polars as pl
 from PIL import Image
 
 import survsql
@@ -36,7 +37,8 @@ def write_page(script: Path, folder: Path) -> Path:
     shutil.rmtree(images, ignore_errors=True)
     run = _python_runner() if script.suffix == ".py" else _sql_runner()
     parts = [f"<!-- Written by `make pages`, from {source}. -->"]
-    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+    whole_tables = pl.Config(tbl_cols=-1, tbl_rows=24, tbl_width_chars=120, tbl_hide_dataframe_shape=True)
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch), whole_tables:
         for is_prose, text in _pieces(script):
             if is_prose:
                 parts.append(text)
