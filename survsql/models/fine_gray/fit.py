@@ -11,6 +11,7 @@ from survsql.arrays import Floats
 from survsql.data.causes import Code
 from survsql.data.fields import Column, Labels, Rows, Times, survival_fields
 from survsql.data.formula.terms import Formula
+from survsql.data.landmark import takes_survived_to
 from survsql.data.reading.sources import takes_where
 from survsql.data.study import Study
 from survsql.engine.blocks import Block
@@ -19,6 +20,7 @@ from survsql.fitting.groups import by_group
 from survsql.fitting.predictor import Predictor, Request
 from survsql.fitting.state import FitState
 from survsql.models.fine_gray.model import FineGray, FineGrayDetails
+from survsql.models.fine_gray.proportional import ph_test
 from survsql.postfit.fit import Fit, as_result, method
 from survsql.postfit.prediction.curves import predictor_of, survival_estimates
 from survsql.postfit.prediction.new_rows import map_new_rows, prediction_times
@@ -72,6 +74,7 @@ class FineGrayFit(Fit):
 
     incidence = method(incidence)
     baseline = method(baseline_table.baseline)
+    ph_test = method(ph_test)
 
     @property
     def of(self) -> str:
@@ -90,6 +93,7 @@ class FineGrayFit(Fit):
 
 
 @takes_where
+@takes_survived_to
 @by_group
 def fine_gray(
     source: Any,
@@ -99,6 +103,8 @@ def fine_gray(
     *,
     of: Code,
     censored: Code | None = 0,
+    entry: Column | None = None,
+    strata: Labels = None,
     cluster: Labels = None,
     offset: Column | None = None,
     weights: Column | None = None,
@@ -110,7 +116,7 @@ def fine_gray(
     """Fit Fine and Gray's model for the cumulative incidence of one cause among several.
 
     The ratios are of subdistribution hazards. The variance is the sandwich that allows for the estimated curve of
-    censoring, which is taken to be the same for everyone.
+    censoring, which is taken to be the same for everyone in a stratum.
 
     Parameters
     ----------
@@ -120,6 +126,11 @@ def fine_gray(
         As for `cox`.
     of
         The code of the cause to model. Every other cause competes with it.
+    entry
+        The time at which each row comes under observation. The weights then allow for late entry as well as censoring,
+        as in R's `finegray`. If a subject has several rows, give `cluster` too.
+    strata
+        Groups that share the coefficients, each with its own baseline and its own curve of censoring.
 
     Examples
     --------
@@ -128,7 +139,14 @@ def fine_gray(
     ['arm=placebo']
     """
     fields = survival_fields(
-        time, None, weights=weights, sampling_weights=sampling_weights, offset=offset, cluster=cluster
+        time,
+        None,
+        entry=entry,
+        weights=weights,
+        sampling_weights=sampling_weights,
+        offset=offset,
+        strata=strata,
+        cluster=cluster,
     )
     model, study = (
         FineGray(of, (censored,)),
@@ -145,6 +163,6 @@ def _incidence(
 ) -> dict[str, Floats]:
     """The limits are those of 1 - F, which the model makes a power of its baseline."""
     hazard, error = predictor.with_errors(block, times)
-    efron_correction = survival_estimates(hazard, error, conf_type, conf_level)
-    limits = {"lower": 1 - efron_correction["upper"], "upper": 1 - efron_correction["lower"]}
-    return {"incidence": -np.expm1(-hazard), "std_err": efron_correction["std_err"], **limits}
+    free = survival_estimates(hazard, error, conf_type, conf_level)
+    limits = {"lower": 1 - free["upper"], "upper": 1 - free["lower"]}
+    return {"incidence": -np.expm1(-hazard), "std_err": free["std_err"], **limits}

@@ -52,16 +52,18 @@ class SubdistributionLikelihood(Likelihood):
 
     def row_scores(self, parameters: Floats) -> RowValues[Floats]:
         """They include a row's influence through the curve of censoring."""
-        return Influence(self.risks(parameters), np.empty(0)).values()
+        return Influence(self.risks(parameters)).values()
 
     def row_events(self, parameters: Floats) -> RowValues[Floats]:
         risks = self.risks(parameters)
-        totals = self._step_totals(risks)
+        carried = risks.carried_hazard()
 
         def prepare(index: int) -> Callable[[Block], Floats]:
             hazard = risks.hazard(index, means=False)
             return partial(
-                _row_events, predictor=risks.predictor, exposure=WeightedExposure.of(hazard, hazard.step, totals, index)
+                _row_events,
+                predictor=risks.predictor,
+                exposure=WeightedExposure.of(hazard, hazard.step, carried, index),
             )
 
         return self.timeline.row_values(lambda: self.timeline.each(prepare))
@@ -71,13 +73,6 @@ class SubdistributionLikelihood(Likelihood):
         return self.timeline.row_values(
             lambda: self.timeline.each(lambda i: partial(_schoenfeld, mean=risks.hazard(i).mean))
         )
-
-    def _step_totals(self, risks: Risks) -> Floats:
-        def of_chunk(index: int) -> Floats:
-            hazard = risks.hazard(index, means=False)
-            return hazard.totals(hazard.step)
-
-        return self.timeline.totals(of_chunk, (2,))
 
     @cached_property
     def _observed(self) -> tuple[Floats, float, float]:
@@ -91,11 +86,11 @@ class SubdistributionLikelihood(Likelihood):
     def _evaluate(self, beta: Floats) -> tuple[Evaluation, Floats]:
         """Also the information's diagonal before the means are taken out. As in Cox's model, no matrix per time."""
         risks = self.risks(beta)
-        totals = self._step_totals(risks)
+        carried = risks.carried_hazard()
 
         def visit(index: int) -> tuple[float, Floats, Floats, Floats]:
             hazard = risks.hazard(index)
-            exposure = WeightedExposure.of(hazard, hazard.step, totals, index)
+            exposure = WeightedExposure.of(hazard, hazard.step, carried, index)
             squares = self.timeline.sum(index, partial(_expected_squares, predictor=risks.predictor, exposure=exposure))
             means = cross_product(hazard.mean, hazard.n_event)
             return hazard.log_denominators(), hazard.n_event @ hazard.mean, squares, means
@@ -121,4 +116,4 @@ def _row_events(block: Block, predictor: LogRisk, exposure: WeightedExposure) ->
 
 def _schoenfeld(block: Block, mean: Floats) -> Block:
     failed = np.flatnonzero(block["outcome"] == FAILED)
-    return {"key": block["row"][failed], "values": block["x"][failed] - mean[block["n_failures"][failed] - 1]}
+    return {"key": block["row"][failed], "values": block["x"][failed] - mean[block["failure_place"][failed]]}

@@ -13,8 +13,9 @@ from survsql.data.causes import Causes, Code
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Field
 from survsql.data.rows.model_rows import ModelRows
+from survsql.data.rows.strata import Strata
 from survsql.data.rules import Tally
-from survsql.engine.blocks import Block, concatenate
+from survsql.engine.blocks import Block, concatenate, take
 from survsql.engine.risk_sets.chunks import frequency
 from survsql.engine.session import Session
 from survsql.engine.spool import Spool
@@ -25,16 +26,18 @@ from survsql.fitting.predictor import Predictor, Request
 from survsql.fitting.problem import Problem
 from survsql.fitting.records import Record
 from survsql.fitting.state import FitState
-from survsql.models.fine_gray.censoring import CENSORED, COMPETING, FAILED, Timeline
+from survsql.models.fine_gray.censoring import CENSORED, COMPETING, ENTRY_CORRECTION, FAILED, Timeline
 from survsql.models.fine_gray.influence import joint_covariance
 from survsql.models.fine_gray.likelihood import SubdistributionLikelihood
 from survsql.numerics.newton import Maximum
+from survsql.numerics.sums import RunningTotal
 from survsql.postfit.inference.methods import tests
 from survsql.postfit.proportional.baseline import Baseline
+from survsql.postfit.proportional.knots import MOST_KNOTS, with_knots
 from survsql.postfit.proportional.predictor import Proportional
+from survsql.postfit.proportional.saved_baseline import restored_strata, strata_state
 from survsql.results import format_test
 
-MOST_TIMES_WITH_LIMITS = 1_000
 MOST_SAVED_STEPS = 1_000_000
 _FEW_KNOTS = 24  # each is a column for every row of a block, so more of them need smaller blocks
 _WORK = 2e10  # rows times the square of the number of knots at which a whole curve's covariance is found
@@ -45,9 +48,11 @@ class FineGrayDetails(NamedTuple):
 
     null_loglik: float
     n_competing: float
-    steps: Spool  # `time` and `step` of the baseline hazard, for a row at the means
-    last_time: float
-    only_at: Floats | None = None  # the times for which it holds, if it was saved with `times`
+    steps: Spool  # `stratum`, `time` and `step` of the baseline hazard, for a row at the means
+    end: Floats  # this and the rest are as in `Baseline`
+    strata: Strata | None = None
+    levels: Floats | None = None
+    only_at: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -78,6 +83,9 @@ class FineGray(Model):
         """Every exit is marked as an event, so that each is among the event times."""
         return {"event": "1::UTINYINT", "outcome": "coalesce(outcome, 0)::UTINYINT"}
 
+    def needs_row_numbers(self, cohort: Cohort) -> bool:
+        return cohort.has("entry") and not cohort.has("cluster")
+
     def scored_arrays(self) -> dict[str, str]:
         return {"competing": f"coalesce(outcome = {COMPETING}, false)::UTINYINT"}
 
@@ -89,22 +97,36 @@ class FineGray(Model):
             raise DataError(f"No row has the cause {self.of!r}. {causes.found(cohort)}")
 
     def likelihood(self, rows: ModelRows, layout: Layout) -> SubdistributionLikelihood:
-        return SubdistributionLikelihood(Timeline.of(rows.risk_sets), rows.means - rows.centre, rows.mean_offset)
+        timeline = Timeline.of(rows.risk_sets, has_entry=rows.cohort.has("entry"))
+        return SubdistributionLikelihood(timeline, rows.means - rows.centre, rows.mean_offset)
 
     def tally(self, problem: Problem) -> Tally:
-        return replace(problem.rows.tally, n_events=problem.rows.risk_sets.sum_blocks(_count_outcomes)[FAILED])
+        timeline = cast(SubdistributionLikelihood, problem.likelihood).timeline
+        if timeline.emptied_at is not None:
+            entry, is_stratified = problem.rows.cohort.fields["entry"], problem.rows.cohort.has("stratum")
+            raise DataError(
+                f"Everyone at risk{' in one stratum' * is_stratified} fails at time {timeline.emptied_at:g}, and more "
+                f"enter later, so the incidence after it cannot be estimated. Move {entry.described} up to a later "
+                f"time, keeping the rows still at risk then{', or merge strata' * is_stratified}."
+            )
+        return replace(problem.rows.tally, n_events=timeline.risk_sets.sum_blocks(_count_outcomes)[FAILED])
 
     def details(self, problem: Problem, found: Maximum) -> FineGrayDetails:
         likelihood = cast(SubdistributionLikelihood, problem.likelihood)
         risks, timeline = likelihood.risks(found.estimate), likelihood.timeline
         hazards = timeline.each(lambda index: risks.hazard(index, means=False))
         steps = Spool(timeline.risk_sets.budget).extend(
-            pa.record_batch({"time": h.time, "step": h.step}) for h in hazards
+            pa.record_batch(take({"stratum": h.stratum, "time": h.time, "step": h.step}, h.n_event > 0))
+            for h in hazards
         )
+        strata = Strata.of(problem.rows)
+        end = timeline.last_times(1 if strata is None else len(strata))
+        moved = timeline.displacements(len(end))
+        levels = None if moved is None else moved @ np.append(found.estimate, 1.0)
         competing = float(timeline.risk_sets.sum_blocks(_count_outcomes)[COMPETING])
         null_loglik = likelihood.loglik(np.zeros(len(found.free)))
         return FineGrayDetails(
-            null_loglik, int(competing) if competing.is_integer() else competing, steps, timeline.last_time
+            null_loglik, int(competing) if competing.is_integer() else competing, steps, end, strata, levels
         )
 
     def unsupported(self, state: FitState | None = None) -> Mapping[str, str]:
@@ -116,10 +138,14 @@ class FineGray(Model):
     def predictor(self, state: FitState, request: Request) -> Predictor:
         """Limits need the rows, which are read again."""
         baseline = _baseline(state.details)
-        baseline = baseline if request.times is None else baseline.thinned(request.times)
         if request.limits and state.study is not None and state.maximum.converged:
-            knots = _knots(baseline, state.tally.n) if request.times is None else request.times
-            baseline = baseline.with_covariance(knots, self._joint_covariance(state, knots))
+            if request.times is not None and len(request.times) > MOST_KNOTS:
+                raise DataError(f"Limits are given for at most {MOST_KNOTS:,} times. Use conf_type=None.")
+            baseline, knots = with_knots(baseline, request.times, math.sqrt(_WORK / state.tally.n))
+            if knots is not None:
+                baseline = baseline.with_covariance(
+                    knots["time"], self._joint_covariance(state, knots), knots["stratum"]
+                )
         return Proportional.of(state, baseline, request)
 
     def known_times(self, state: FitState) -> Floats | None:
@@ -138,63 +164,64 @@ class FineGray(Model):
         own: FineGrayDetails = state.details
         if times is not None:
             kept = concatenate(list(_baseline(own).thinned(times).pieces()))
-            steps = {"time": kept["time"], "step": np.diff(kept["hazard"], prepend=0)}
+            before = np.where(np.diff(kept["stratum"], prepend=-1) == 0, np.roll(kept["hazard"], 1), 0)
+            steps = {"stratum": kept["stratum"], "time": kept["time"], "step": kept["hazard"] - before}
         elif own.steps.n_rows <= MOST_SAVED_STEPS:
-            steps = {name: np.concatenate([batch[name].to_numpy() for batch in own.steps]) for name in ("time", "step")}
+            steps = concatenate([{name: batch[name].to_numpy() for name in batch.schema.names} for batch in own.steps])
         else:
             raise DataError(
                 f"The baseline has {own.steps.n_rows:,} steps, and a file holds at most {MOST_SAVED_STEPS:,}. "
                 "Keep only the times that you need, as in save(path, times=[365, 1826])."
             )
-        numbers = {"null_loglik": own.null_loglik, "n_competing": own.n_competing, "last_time": own.last_time}
+        numbers = {"null_loglik": own.null_loglik, "n_competing": own.n_competing, "last_time": own.end.max()}
+        if own.strata is None:
+            del steps["stratum"]
+        else:
+            numbers |= {"strata": strata_state(own.strata), "end": own.end, "levels": own.levels}
         codes = {"of": str(self.of), "censored": ["" if code is None else str(code) for code in self.censored]}
         return {**codes, **numbers, **steps, "only_at": own.only_at if times is None else times}
 
     @classmethod
     def restored(cls, record: Record, width: int, strata: tuple[str, ...]) -> tuple[Self, FineGrayDetails]:
         time = record.array("time", (None,))
-        record.require((np.diff(time) > 0).all(), "time", "in increasing order")
-        steps = pa.record_batch({"time": time, "step": record.array("step", (len(time),), finite=False)})
+        end = record.array("end", (None,)) if strata else np.array([record.number("last_time")])
+        stratum = record.array("stratum", time.shape) if strata else np.zeros(len(time))
+        is_known = np.isin(stratum, np.arange(len(end))).all() and (np.diff(stratum) >= 0).all()
+        record.require(is_known, "stratum", "places in the list of strata, in order")
+        record.require((np.diff(time)[np.diff(stratum) == 0] > 0).all(), "time", "in increasing order")
+        step = record.array("step", time.shape, finite=False)
+        steps = pa.record_batch({"stratum": stratum.astype(np.int32), "time": time, "step": step})
+        labels = restored_strata(record, strata, len(end)) if strata else None
+        levels = record.array("levels", end.shape) if record.has("levels") else None
         with Session() as session:
             spool = Spool(session.budget).extend([steps])
         numbers = record.number("null_loglik", finite=False), record.number("n_competing")
         only_at = record.array("only_at", (None,)) if record.has("only_at") else None
         model = cls(record.text("of"), tuple(record.texts("censored")) if record.has("censored") else ())
-        return model, FineGrayDetails(*numbers, spool, record.number("last_time"), only_at)
+        return model, FineGrayDetails(*numbers, spool, end, labels, levels, only_at)
 
-    def _joint_covariance(self, state: FitState, knots: Floats) -> Floats:
-        if len(knots) > MOST_TIMES_WITH_LIMITS:
-            raise DataError(f"Limits are given for at most {MOST_TIMES_WITH_LIMITS:,} times. Use conf_type=None.")
+    def _joint_covariance(self, state: FitState, knots: Block) -> Floats:
         with state.rows() as rows:
-            width = len(state.means) + len(knots)
-            likelihood = self.likelihood(rows.sized_for(width) if len(knots) > _FEW_KNOTS else rows, state.layout)
+            k, n_strata = len(knots["time"]), len(state.details.end)
+            likelihood = self.likelihood(rows.sized_for(len(state.means) + k) if k > _FEW_KNOTS else rows, state.layout)
             risks, bread = likelihood.risks(state.maximum.estimate), state.maximum.covariance
-            return joint_covariance(risks, likelihood.mean, bread, knots, clustered=state.has("cluster"))
+            moved = likelihood.timeline.displacements(n_strata)
+            origin = likelihood.mean - (np.zeros((n_strata, 1)) if moved is None else moved[:, :-1])
+            return joint_covariance(risks, origin, bread, knots, clustered=state.has("cluster"))
 
 
 def _count_outcomes(block: Block) -> Floats:
     """The numbers censored, failing of the cause of interest, and failing of another."""
-    return np.bincount(block["outcome"], frequency(block), 3).astype(float)
+    return np.bincount(block["outcome"], frequency(block), ENTRY_CORRECTION + 1).astype(float)
 
 
 def _baseline(details: FineGrayDetails) -> Baseline:
     def pieces() -> Iterator[Block]:
-        so_far = 0.0
+        so_far = RunningTotal()
         for batch in (batch for batch in details.steps if batch.num_rows):
-            hazard = so_far + np.cumsum(batch["step"].to_numpy())
-            so_far = hazard[-1]
-            yield {"stratum": np.zeros(len(hazard), np.int32), "time": batch["time"].to_numpy(), "hazard": hazard}
+            stratum, time, step = (batch[name].to_numpy() for name in ("stratum", "time", "step"))
+            yield {"stratum": stratum, "time": time, "hazard": so_far(step, stratum)}
 
     empty: Block = {"stratum": np.zeros(0, np.int32), "time": np.zeros(0), "hazard": np.zeros(0)}
-    return replace(Baseline.of(list(pieces()) or [empty], np.array([details.last_time]), None), only_at=details.only_at)
-
-
-def _knots(baseline: Baseline, n_rows: float) -> Floats:
-    """Every time of failure or, if that would be slow, between 64 and 1,000 of them, closer together at the start."""
-    times = np.concatenate([piece["time"] for piece in baseline.pieces()])
-    most = int(np.clip(math.sqrt(_WORK / n_rows), 64, MOST_TIMES_WITH_LIMITS))
-    return (
-        times
-        if len(times) <= most
-        else times[np.unique(np.rint(np.linspace(0, 1, most) ** 1.5 * (len(times) - 1))).astype(np.intp)]
-    )
+    baseline = Baseline.of(list(pieces()) or [empty], details.end, details.strata)
+    return replace(baseline, levels=details.levels, only_at=details.only_at)

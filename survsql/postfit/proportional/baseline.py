@@ -13,6 +13,7 @@ There the noise of separate steps is independent. Where it is not, the baseline 
 
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -22,6 +23,7 @@ from survsql.data.rows.strata import Strata
 from survsql.engine import tuning
 from survsql.engine.blocks import Block, Store, Stored, concatenate, take
 from survsql.errors import DataError
+from survsql.numerics.sums import run_starts
 
 
 @dataclass(frozen=True)
@@ -108,22 +110,27 @@ class Baseline:
         store = None if self.store is None else Store(self.store.budget)
         return self._with_pieces(merged(), store, only_at=times)
 
-    def with_covariance(self, knots: Floats, joint: Floats) -> Self:
-        """One stratum's baseline, with errors from the `joint` covariance of H at some times and of the coefficients.
+    def with_covariance(self, knots: Floats, joint: Floats, strata: Ints | None = None) -> Self:
+        """The baseline with errors from the `joint` covariance of H at some times, and of the coefficients.
 
-        Between those times, the errors are interpolated along H.
+        Between those times, the errors are interpolated along H. If the knots are in several `strata`, each stratum's
+        first step must be one.
         """
-        k, hazard = len(knots), self.at(np.zeros(1, np.intp), knots)["hazard"][0]
+        k, strata = len(knots), np.zeros(len(knots), np.intp) if strata is None else strata
+        hazard = self.at(strata, knots[:, None], ["hazard"])["hazard"][:, 0]
         scale = np.sqrt(np.diag(joint)[k:])
         scale[scale == 0] = 1
         slopes = joint[:k, k:] / scale @ np.linalg.pinv(joint[k:, k:] / np.outer(scale, scale), 1e-12, True) / scale
-        kept = np.flatnonzero(np.isfinite(hazard) & (np.diff(hazard, prepend=0) > 0))
+        before = np.where(np.diff(strata, prepend=-1) == 0, np.roll(hazard, 1), 0)
+        kept = np.flatnonzero(np.isfinite(hazard) & (hazard > before))
         noise = np.pad((joint[:k, :k] - slopes @ joint[k:, :k])[np.ix_(kept, kept)], (1, 0))  # the first knot is H = 0
         hazard, slopes = np.append(0, hazard[kept]), np.pad(slopes[kept], ((1, 0), (0, 0)))
 
         def with_errors(piece: Block) -> Block:
-            places = np.arange(len(hazard))
-            knot = np.interp(piece["hazard"], hazard, places)
+            places, knot = np.arange(len(hazard)), np.zeros(len(piece["time"]))
+            for first, end in pairwise([*run_starts(piece["stratum"]), len(knot)]):
+                own = np.append(0, 1 + np.flatnonzero(strata[kept] == piece["stratum"][first]))
+                knot[first:end] = np.interp(piece["hazard"][first:end], hazard[own], own)
             columns = [np.interp(knot, places, values) for values in (np.diag(noise), *slopes.T)]
             with np.errstate(all="ignore"):
                 relative = np.array(columns).T / piece["hazard"][:, None]
@@ -155,6 +162,17 @@ class Baseline:
                 "variance": np.maximum(early + late - 2 * shared, 0) / found["hazard"] ** 2,
                 "mean": (moments[1] - moments[0]) / found["hazard"][..., None],
             }
+
+    def noise_of_sum(self, weight: Floats, steps: Block) -> Floats:
+        """The variance (k,), given the coefficients, of the sum over strata of `weight` (s, k) times log H."""
+        if self.covariance is None or len(weight) == 1:
+            return np.asarray((weight**2 * steps["variance"]).sum(axis=0))
+        scale = np.sqrt(np.maximum(np.diag(self.covariance), 0))
+        scale[scale == 0] = np.inf
+        correlation = self.covariance / scale / scale[:, None]
+        errors, knots = weight * np.sqrt(steps["variance"]), np.rint(steps["knot"]).astype(np.intp)
+        sums = [e @ correlation[np.ix_(at, at)] @ e for e, at in zip(errors.T, knots.T, strict=True)]
+        return np.maximum(sums, 0)
 
     def _shared_noise(self, first: Floats, last: Floats) -> Floats:
         assert self.covariance is not None

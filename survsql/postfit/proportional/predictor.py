@@ -80,7 +80,7 @@ class Proportional(Predictor):
             return np.full(len(times), np.nan)
         (weight, moment), steps = influence, self.steps_at(np.arange(len(self.baseline.end)), times)
         gradient = moment - np.einsum("sk,skp->kp", weight, steps["mean"])
-        return np.asarray((weight**2 * steps["variance"]).sum(axis=0) + ((gradient @ self.root) ** 2).sum(axis=1))
+        return np.asarray(self.baseline.noise_of_sum(weight, steps) + ((gradient @ self.root) ** 2).sum(axis=1))
 
     def quantiles(self, block: Block, probs: Floats, z: float, conf_type: str) -> dict[str, Floats]:
         found = {name: np.full((len(block["x"]), len(probs)), np.nan) for name in ("time", "lower", "upper")}

@@ -24,18 +24,20 @@ def baseline_state(baseline: Baseline, n_columns: int) -> dict[str, Any]:
             f"The baseline has {baseline.n_steps:,} steps, which make {size:,} numbers; a saved model holds at most "
             f"{MOST_NUMBERS:,}. Keep only the times that you need, as in save(path, times=[365, 1826])."
         )
-    labels = [] if baseline.strata is None else baseline.strata.labels.get_columns()
     return {
-        "strata": [{"labels": column.to_list()} for column in labels],
+        "strata": strata_state(baseline.strata),
         "end": baseline.end,
         "only_at": baseline.only_at,
         **({} if baseline.levels is None else {"levels": baseline.levels}),
+        **({} if baseline.covariance is None else {"knot_covariance": baseline.covariance}),
         **concatenate(list(baseline.pieces())),
     }
 
 
-def restored_baseline(record: Record, n_columns: int, strata_texts: tuple[str, ...]) -> Baseline:
-    """The baseline, checked for shape and order."""
+def restored_baseline(
+    record: Record, n_columns: int, strata_texts: tuple[str, ...], *, complete: bool = True
+) -> Baseline:
+    """The baseline, checked for shape and order. A `complete` one has the product form and errors."""
     end, time = record.array("end", (None,)), record.array("time", (None,))
     stratum = record.array("stratum", time.shape)
     record.require(np.isin(stratum, np.arange(len(end))).all(), "stratum", "places in the list of strata")
@@ -45,22 +47,36 @@ def restored_baseline(record: Record, n_columns: int, strata_texts: tuple[str, .
         "stratum": stratum.astype(np.int32),
         "time": time,
         "hazard": record.array("hazard", time.shape, finite=False),
-        "product": record.array("product", time.shape, finite=False),
-        "variance": record.array("variance", time.shape, finite=False),
-        "mean": record.array("mean", (len(time), n_columns), finite=False),
     }
+    if complete:
+        piece["product"] = record.array("product", time.shape, finite=False)
+    if complete or record.has("variance"):
+        piece["variance"] = record.array("variance", time.shape, finite=False)
+        piece["mean"] = record.array("mean", (len(time), n_columns), finite=False)
+        record.require(not (piece["variance"] < 0).any(), "variance", "zero or more")
+    covariance = None
+    if record.has("knot_covariance"):
+        covariance, piece["knot"] = record.array("knot_covariance", (None, None)), record.array("knot", time.shape)
+        record.require(covariance.shape[0] == covariance.shape[1], "knot_covariance", "square")
+        record.require(((piece["knot"] >= 0) & (piece["knot"] <= len(covariance) - 1)).all(), "knot", "among the knots")
     same = np.diff(stratum) == 0
     record.require((np.diff(stratum) >= 0).all(), "stratum", "in order")
     record.require((time >= 0).all() and (np.diff(time)[same] > 0).all(), "time", "zero or more, and in order")
-    record.require(not (piece["variance"] < 0).any(), "variance", "zero or more")
-    for name in ("hazard", "product"):
+    for name in ("hazard", "product")[: 1 + complete]:
         falls = piece[name][1:][same] < piece[name][:-1][same]
         record.require(not (piece[name] < 0).any() and not falls.any(), name, "zero or more, and never falling")
     levels = record.array("levels", end.shape) if "levels" in record.names else None
-    return replace(Baseline.of([piece], end, _strata(record, strata_texts, len(end))), only_at=only_at, levels=levels)
+    baseline = Baseline.of([piece], end, restored_strata(record, strata_texts, len(end)))
+    return replace(baseline, only_at=only_at, levels=levels, covariance=covariance)
 
 
-def _strata(record: Record, texts: tuple[str, ...], count: int) -> Strata | None:
+def strata_state(strata: Strata | None) -> list[dict[str, Any]]:
+    """The field `strata`, which `restored_strata` reads."""
+    return [] if strata is None else [{"labels": column.to_list()} for column in strata.labels.get_columns()]
+
+
+def restored_strata(record: Record, texts: tuple[str, ...], count: int) -> Strata | None:
+    """So many strata, or None for a model that has none."""
     columns = [column.levels("labels") for column in record.records("strata")]
     complete = len(columns) == len(texts) and all(len(column) == count for column in columns)
     record.require(complete and (count if texts else count == 1), "strata", "a label for each stratum")
