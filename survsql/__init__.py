@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from survsql import causal as causal
     from survsql import planning as planning
     from survsql import registry as registry
     from survsql import report as report
@@ -86,7 +87,7 @@ _HOMES = {
     "parametric": "models.parametric.estimator",
     "load": "models.catalogue",
 }
-_NAMESPACES = ("planning", "registry", "report", "selection")
+_NAMESPACES = ("causal", "planning", "registry", "report", "selection")
 
 __all__ = [*_HOMES, *_NAMESPACES]
 

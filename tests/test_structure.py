@@ -18,7 +18,7 @@ LAYERS = [
     {"fitting"},
     {"postfit"},
     {"models"},
-    {"selection", "registry", "report", "planning", "simulation"},
+    {"selection", "causal", "registry", "report", "planning", "simulation"},
     {"plots"},
     {"verbs"},
     {"plugin"},

@@ -104,6 +104,8 @@ def _field_rules(item: Field, kind: DuckDBPyType) -> Iterator[Rule]:
         example = f"{item.text} = 2" if item.text.isidentifier() and is_numeric(kind) else "status = 2"
         example = f"{item.text} = 'dead'" if item.text.isidentifier() and is_text(kind) else example
         remedy = f"An event is a boolean or 0/1. Say which code is the event with an expression such as {example}."
+        if item.role == "treatment":
+            remedy = "Say who was treated with an expression such as arm = 'drug'."
         condition = f"{name} <> 0 AND {name} <> 1 AND NOT {is_nan(name)}"
         if kind.id != "boolean":
             yield Rule(condition, f"{what} has other codes than 0 and 1", remedy, raw)

@@ -23,6 +23,7 @@ MODELS = {
     "`cloglog`": lambda d: ss.cloglog(d, "time", "event", "x + z", breaks=[5, 10, 20, 40]),
     "`poisson`": lambda d: ss.registry.poisson(d, "event", "time", "x + z"),
     "`conditional_logistic`": lambda d: ss.conditional_logistic(d, "event", "x + z", strata="id"),
+    "`logistic`": lambda d: ss.logistic(d, "event", "x + z"),
 }
 
 

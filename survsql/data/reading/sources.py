@@ -99,8 +99,11 @@ class Source:
 
 
 def as_source(data: Any, connection: DuckDBPyConnection | None = None) -> Source:
-    """Recognise a source. A stream that can be read only once is read now, into a spool."""
-    source = _recognised(data, connection)
+    """Recognise a source. A stream that can be read only once is read now, into a spool.
+
+    A result that keeps its rows as a source gives it by `__survsql_source__`, so that they are not copied.
+    """
+    source = _recognised(data.__survsql_source__() if hasattr(type(data), "__survsql_source__") else data, connection)
     if (inherited := _inherited.get(id(data))) is None:
         return source
     if isinstance(source.data, Prepared):
