@@ -13,7 +13,10 @@ by_expansion <- function(time, late, stratified) {
     formula <- as.formula(paste("Surv(fgstart, fgstop, fgstatus) ~ x + z", within))
     fit <- coxph(formula, long, weights = fgwt, ties = "breslow", control = tight, robust = FALSE, model = TRUE)
     curves <- lapply(1:2, function(i) survfit(fit, new[i, ]))
-    failed <- long[long$fgstatus == 1, ]
+    # finegray keeps a row only over its own stratum's failures, which leaves gaps in cox.zph's pooled estimate.
+    km <- survfit(Surv(entry * late, ifelse(cause == 2, 1e6, t), cause == 1) ~ 1, d)
+    pooled <- function(t) 1 - c(1, km$surv)[findInterval(t, km$time, left.open = TRUE) + 1]
+    scales <- list(km = if (stratified) pooled else "km", identity = "identity", log = "log")
     schoenfeld <- residuals(fit, "schoenfeld")
     list(
         coef = unname(coef(fit)), loglik = fit$loglik,
@@ -22,7 +25,7 @@ by_expansion <- function(time, late, stratified) {
         lower_quartile = sapply(curves, function(curve) as.vector(quantile(curve, 0.25, conf.int = FALSE))),
         martingale = as.vector(rowsum(residuals(fit) * long$fgwt, long$subject)),
         schoenfeld = sort(unname(schoenfeld[, 1])),
-        ph_test = sapply(c("km", "identity", "log"), function(g) unname(cox.zph(fit, g)$table[, "chisq"]), simplify = FALSE)
+        ph_test = lapply(scales, function(g) unname(cox.zph(fit, g)$table[, "chisq"]))
     )
 }
 
