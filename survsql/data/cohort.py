@@ -1,10 +1,11 @@
 """A source's rows, read and checked by the data conventions."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import pyarrow as pa
 from duckdb import DuckDBPyRelation
 from duckdb.sqltypes import DOUBLE, DuckDBPyType
 
@@ -16,6 +17,7 @@ from survsql.data.reading.collation import one_spelling
 from survsql.data.rules import Finding, Rule, Tally, first_match, is_whole, judge, rules_for, typed
 from survsql.data.types import is_text
 from survsql.engine import tuning
+from survsql.engine.parts import Part
 from survsql.engine.quoting import identifier, joined, with_steps
 from survsql.engine.session import Session
 from survsql.engine.spark.tasks import not_covered
@@ -120,9 +122,30 @@ class Cohort:
         """
         return self.session.store(purpose, self._summed(self.query(select, **steps), keys))
 
+    def summary(self, select: str, keys: Sequence[str]) -> str:
+        """As `summarise`, for a result that one query reads: a subquery, which spares the table."""
+        return f"({self._summed(self.query(select), keys)})"
+
     def distinct_values(self, select: str) -> list[Any]:
         """The few values of a query whose one column is `v`. On Spark, each part adds its own."""
         return [value for (value,) in self.session.rows(self._summed(select, ["v"]))]
+
+    def row_batches(self, select: str, size: int) -> Iterator[pa.RecordBatch]:
+        """Stream an `unfiltered` query that makes one row of each row, and joins no other table."""
+        rows = self.study.source.data
+        is_plain = self._collapsed is None and self._condition is None
+        if isinstance(rows, Part) and is_plain and rows.n_rows <= size:
+            if (batch := rows.shared_batch(self.session, select)) is not None:
+                return iter([batch])
+        return self.session.batches(select, size)
+
+    def collapse_if_many(self) -> None:
+        """As `collapse`, for a model, unless the rows are known to be too few to repay it."""
+        source = self.study.source
+        if source.known_rows > min(tuning.SAMPLE_ROWS, tuning.FEW_ROWS * (1 if source.whole is None else 4)):
+            self.collapse()
+        else:
+            self._is_small = True
 
     def collapse(self) -> bool:
         """Merge identical rows, if a sample says that it pays, so that later queries do not read the source again."""
@@ -252,6 +275,8 @@ class Cohort:
 
     def _likely_cells(self) -> float:
         """About how many distinct rows there are. One measurement often shows them too many, with less to read."""
+        if self.study.source.known_rows < tuning.SAMPLE_ROWS:
+            return 0
         floating = [name for name in self.numbers if self.types[name].id == "double"]
         if len(floating) > 2 and (at_least := self._likely_values(floating[:1])) > tuning.MOST_CELLS:
             return at_least

@@ -133,11 +133,11 @@ class Table(str):
 class Columns:
     """A source's columns: finds them by name, and compiles the user's expressions over them."""
 
-    def __init__(self, session: Session, table: str) -> None:
-        relation = session.relation(f"FROM {table}")
-        self.types: Mapping[str, DuckDBPyType] = dict(zip(relation.columns, relation.types, strict=True))
-        self._session = session
+    def __init__(self, session: Session, table: str, bound: dict[str, dict[str, DuckDBPyType]] | None = None) -> None:
+        """`bound` remembers the columns of queries. Tables that have the same columns may share it."""
+        self._session, self._bound = session, {} if bound is None else bound
         self.table = table
+        self.types: Mapping[str, DuckDBPyType] = dict(self._columns_of("", ""))
         known = table if isinstance(table, Table) else Table(table)
         self._renamed = {
             own: name
@@ -180,7 +180,7 @@ class Columns:
             if field.sql is None:
                 duckdb.SQLExpression(field.text)
             # Only a row-by-row expression can be grouped by, so aggregates and windows are refused here.
-            (kind,) = self._session.relation(f"SELECT {sql} FROM {self.table} GROUP BY 1").types
+            (kind,) = self._columns_of(f"SELECT {sql} ", " GROUP BY 1").values()
         except (duckdb.Error, ValueError) as error:
             unknown = re.search(r'column "(.*?)" (?:was )?not found', str(error))
             if unknown or re.fullmatch(r"[\w .]+", field.text):
@@ -213,6 +213,12 @@ class Columns:
         ]
         replaced = ", ".join(f"CASE WHEN NOT {is_nan(name)} THEN {name} END AS {name}" for name in floating)
         return f"(SELECT * REPLACE ({replaced}) FROM {self.table})" if floating else self.table
+
+    def _columns_of(self, select: str, rest: str) -> dict[str, DuckDBPyType]:
+        if select not in self._bound:
+            relation = self._session.relation(f"{select}FROM {self.table}{rest}")
+            self._bound[select] = dict(zip(relation.columns, relation.types, strict=True))
+        return self._bound[select]
 
     def _date_advice(self, column: str) -> str:
         return f"{column!r} is a number, not a date. {date_advice(column, self.types[column])}"

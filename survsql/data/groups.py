@@ -14,6 +14,7 @@ from survsql.data.fields import Labels, label_fields
 from survsql.data.reading.sources import Source, ordered_levels
 from survsql.data.rules import Tally
 from survsql.data.study import Study
+from survsql.engine.parts import Part, Whole
 from survsql.engine.quoting import identifier
 from survsql.engine.spool import Spool, to_frame
 from survsql.errors import DataError, quiet, warn
@@ -65,7 +66,8 @@ def each_group(source: Source, group_by: Labels) -> tuple[Tally, Iterator[tuple[
         ordered = Spool(budget).extend(cohort.session.batches(select))
 
     def split() -> Iterator[tuple[pl.DataFrame, Source]]:
-        current, labels, rows = -1, pl.DataFrame(), Spool(budget)
+        current, labels, rows, first_row = -1, pl.DataFrame(), Part(budget), 0
+        whole = Whole(ordered, "survsql_group")
         enums = ordered_levels([next(iter(ordered)).select(originals)], unordered_too=True)
         like = Source(None, source.connection, source.copies, enums, value_types, zones)
         label_frames = (to_frame(batch.select([0])) for batch in ordered)
@@ -74,11 +76,13 @@ def each_group(source: Source, group_by: Labels) -> tuple[Tally, Iterator[tuple[
             for start, stop in zip(starts, [*starts[1:], len(numbers)], strict=True):
                 if numbers[start] != current:
                     if rows.n_rows:
-                        yield labels, replace(like, data=rows)
-                    current, rows = int(numbers[start]), Spool(budget)
+                        with rows.in_turn(whole, first_row):
+                            yield labels, replace(like, data=rows)
+                    current, rows, first_row = int(numbers[start]), Part(budget), first_row + rows.n_rows
                     labels = spread_labels(frame[start : start + 1], names, "survsql_group")
                 rows.append(pa.concat_batches([batch.select(originals).slice(start, stop - start)]))
-        yield labels, replace(like, data=rows)
+        with rows.in_turn(whole, first_row):
+            yield labels, replace(like, data=rows)
 
     return tally, split()
 

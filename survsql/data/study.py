@@ -13,7 +13,6 @@ from survsql.data.fields import Field
 from survsql.data.reading.sources import Source, as_source
 from survsql.data.rules import Rule
 from survsql.data.spark_cohort import SparkCohort
-from survsql.engine.session import Session
 from survsql.errors import DataError
 
 
@@ -49,5 +48,5 @@ class Study:
     @contextmanager
     def open(self) -> Iterator[Cohort]:
         """The cohort, valid inside the `with` block."""
-        with Session(self.source.connection) as session:
+        with self.source.session() as session:
             yield (SparkCohort if self.source.on_spark else Cohort)(session, self)

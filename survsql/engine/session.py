@@ -1,5 +1,7 @@
 """One call's use of a connection: its queries, and everything that must be released afterwards."""
 
+import functools
+import os
 import re
 import secrets
 from collections.abc import Callable, Iterator
@@ -33,19 +35,20 @@ class Session:
     DuckDB's complaints about the data leave the `with` block as `DataError`.
     """
 
-    def __init__(self, connection: DuckDBPyConnection | None = None) -> None:
+    def __init__(self, connection: DuckDBPyConnection | None = None, like: "Session | None" = None) -> None:
+        """`like` is a session on the same connection that has just ended, whose settings need not be asked again."""
         self.connection = own_cursor() if connection is None else connection
-        with _as_data_errors():
-            *resources, values = self.connection.sql(
-                "SELECT current_setting('memory_limit'), current_setting('threads'), "
-                + "current_setting('temp_directory'), "
-                + ("NULL" if connection is None else settings.VALUES)
-            ).fetchall()[0]
+        self._settings: tuple[Any, ...] = (
+            like._settings if like else _own_settings(os.getpid()) if connection is None else _settings_of(connection)
+        )
+        *resources, values = self._settings
         self.budget = Budget(*resources)
         self._unusual = {} if values is None else settings.unusual(values)
         self._defaults = ExitStack()
         self._log: list[str] = []
         self._refused: dict[str, DataError] = {}
+        self._waiting: dict[str, object] = {}
+        self._registered: set[str] = set()
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
@@ -104,6 +107,8 @@ class Session:
 
     def relation(self, sql: str) -> DuckDBPyRelation:
         """A query, bound but not run. Macros of `sql/` that it calls are loaded if they are missing."""
+        for name in [name for name in self._waiting if name in sql and name not in self._registered]:
+            self._register(name, self._waiting[name])
         macros.load(self.connection, sql)
         try:
             return self.connection.sql(sql)
@@ -152,9 +157,22 @@ class Session:
     def attach(self, purpose: str, data: object) -> str:
         """Make a frame, an Arrow object or a relation readable from SQL, and return its name."""
         name = _unique(purpose)
-        self.connection.register(name, data)
-        self._undo(lambda: self.connection.unregister(name))
+        self._register(name, data)
         return self.as_the_user_sees(name) if isinstance(data, DuckDBPyRelation) else name
+
+    def attach_later(self, purpose: str, data: object) -> str:
+        """As `attach`, for Arrow data that no query may come to read. DuckDB learns of it only when one does."""
+        self._waiting[name := _unique(purpose)] = data
+        return name
+
+    def waiting_name(self, data: object, sql: str) -> str | None:
+        """The name under which some SQL reads data of `attach_later`, if it does."""
+        return next((name for name, waiting in self._waiting.items() if waiting is data and name in sql), None)
+
+    def _register(self, name: str, data: object) -> None:
+        self.connection.register(name, data)
+        self._registered.add(name)
+        self._undo(lambda: self.connection.unregister(name))
 
     def _running(self, sql: str) -> None:
         progress.checkpoint()
@@ -175,6 +193,19 @@ def is_interruption(error: BaseException) -> bool:
     if isinstance(error, duckdb.Error | RuntimeError | OSError | pa.ArrowException):
         return bool(_INTERRUPTED.search(str(error)))
     return isinstance(error, KeyboardInterrupt)
+
+
+def _settings_of(connection: DuckDBPyConnection) -> tuple[Any, ...]:
+    """The arguments of a `Budget`, then `settings.VALUES`."""
+    resources = "current_setting('memory_limit'), current_setting('threads'), current_setting('temp_directory')"
+    with _as_data_errors():
+        return connection.sql(f"SELECT {resources}, {settings.VALUES}").fetchall()[0]
+
+
+@functools.cache
+def _own_settings(process: int) -> tuple[Any, ...]:
+    """Those of a process's own database, which nothing changes."""
+    return *_settings_of(own_cursor())[:-1], None
 
 
 def _unique(purpose: str) -> str:

@@ -1,6 +1,7 @@
 """Sizes that trade speed against memory. No result depends on them."""
 
 SAMPLE_ROWS = 16_384  # rows looked at to decide whether merging identical rows pays
+FEW_ROWS = 2_048  # up to here, a model is fitted sooner than identical rows are merged
 MOST_CELLS = 2_000_000  # the most distinct rows for which it does
 MANY_CELLS = 100_000  # from which they are counted by packed keys
 MOST_KEYS = 2**23  # the largest range of such keys

@@ -33,7 +33,7 @@ def reading(model: Model, study: Study, formulas: Sequence[Formula]) -> Iterator
     with study.open() as cohort:
         pairs = zip(formulas, model.stems, strict=True)
         parsed = [Design.read(cohort, formula, stem, intercept=model.intercept) for formula, stem in pairs]
-        cohort.collapse()
+        cohort.collapse_if_many()
         designs = tuple(design.learned(cohort) for design in parsed)
         yield designs, read_rows(model, cohort, [column.sql for design in designs for column in design.columns])
 

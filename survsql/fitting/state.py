@@ -180,7 +180,7 @@ class FitState:
     def rows(self, columns: Sequence[str] | None = None, extra: Mapping[str, str] | None = None) -> Iterator[ModelRows]:
         """The fit's rows, read again with identical ones merged: with its own columns, or with these."""
         with self.reopened() as cohort:
-            cohort.collapse()
+            cohort.collapse_if_many()
             rows = read_rows(self.model, cohort, self.columns if columns is None else columns, extra)
             self.check_unchanged(rows)
             yield rows

@@ -44,6 +44,10 @@ def running(values: Floats, starts: Ints, *, backward: bool = False, operation: 
 
     No run's total is subtracted from another's, so a large run costs a small one no precision.
     """
+    if len(starts) == 1 and len(values) <= 4096:
+        order = slice(None, None, -1 if backward else 1)
+        operation.accumulate(values[order], axis=0, out=(result := np.empty_like(values))[order])
+        return result
     if operation is np.add and values.ndim == 2 and values.shape[1] % 2 == 0 and _is_packed(values):
         return running(values.view(complex), starts, backward=backward).view(float)  # two columns at a time
     result = np.empty_like(values)
@@ -91,6 +95,8 @@ def column_sums(weight: Floats, x: Floats) -> Floats:
 def cross_product(x: Floats, weight: Floats, y: Floats | None = None) -> Floats:
     """x' diag(weight) y, with y = x by default, in slices that stay in the processor's cache."""
     y = x if y is None else y
+    if len(x) <= 1024:
+        return (x.T * weight) @ y
     result = np.zeros((x.shape[1], y.shape[1]))
     step = _BATCHES * max(128, CACHE_VALUES // (_BATCHES * max(x.shape[1], 1)))
     for start in range(0, len(x), step):

@@ -96,7 +96,7 @@ class Design:
         values = ", ".join(level_sql(name, cohort.types[name]) for name in factors)
         names, sets = ", ".join(factors), ", ".join(f"({name})" for name in factors)
         which = ", ".join(f"{name} IS NULL" for name in factors)
-        seen = cohort.summarise("levels", f"SELECT {names} FROM cohort GROUP BY GROUPING SETS ({sets})", list(factors))
+        seen = cohort.summary(f"SELECT {names} FROM cohort GROUP BY GROUPING SETS ({sets})", list(factors))
         found = cohort.session.rows(
             f"SELECT {values} FROM {seen}\n"
             f"QUALIFY row_number() OVER (PARTITION BY {which}) <= {limits.FACTOR_LEVELS + 1}\n"

@@ -1,6 +1,7 @@
 """The arithmetic inside a formula, compiled to SQL. Only listed operators and functions pass; nothing is evaluated."""
 
 import ast
+import functools
 import itertools
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -287,6 +288,7 @@ def refuse_deep_brackets(text: str) -> None:
             )
 
 
+@functools.lru_cache(maxsize=4_096)
 def parse_expression(text: str) -> Expression:
     """Parse a column name or a call, such as `log(bili)` or `C(stage, ref="II")`."""
     refuse_deep_brackets(text)

@@ -103,7 +103,7 @@ class SourceColumns(Columns):
         if self._frame is not None:
             self._prepared = self._frame.prepared(self._wanted, self._prepared if self._wanted else None)
             source = replace(source, data=self._prepared)
-        super().__init__(session, source.table(session))
+        super().__init__(session, source.table(session), None if source.whole is None else source.whole.bound)
 
     def _convert(self, columns: Iterable[str]) -> None:
         if self._frame is None or not (waiting := self._frame.waiting - self._wanted):

@@ -1,6 +1,7 @@
 """Everything that can be given as a source, as one SQL table expression."""
 
 import itertools
+import math
 import os
 import sys
 import weakref
@@ -20,6 +21,7 @@ from survsql.data.reading.copies import Copy, LeftBehind, copy_of
 from survsql.data.reading.exact_values import declares_levels, is_readable, zones_of
 from survsql.data.reading.frames import ArrowFrame, Frame, PandasFrame, PolarsFrame, Prepared, spooled, with_enums
 from survsql.data.reading.source_columns import SourceColumns
+from survsql.engine.parts import Part, Whole
 from survsql.engine.quoting import literal
 from survsql.engine.session import Session
 from survsql.engine.spark.tasks import not_covered
@@ -58,6 +60,27 @@ class Source:
         """Whether the rows are in a Spark DataFrame."""
         return _is_instance(self.data, "pyspark.sql", "DataFrame")
 
+    @property
+    def known_rows(self) -> float:
+        """The number of rows where it is known without a query, and otherwise infinity."""
+        if isinstance(self.data, Frame) and not isinstance(self.data.data, pl.LazyFrame):
+            return len(self.data.data)
+        rows = self.data.data if isinstance(self.data, Prepared) else self.data
+        return rows.n_rows if isinstance(rows, Spool) else math.inf
+
+    @property
+    def whole(self) -> Whole | None:
+        """What these rows share with the other groups of a source, while each is analysed in turn."""
+        return self.data.whole if isinstance(self.data, Part) else None
+
+    def session(self) -> Session:
+        """A new session on the source's connection."""
+        if (whole := self.whole) is None:
+            return Session(self.connection)
+        is_alike = whole.session is not None and whole.connection is self.connection
+        whole.session, whole.connection = Session(self.connection, whole.session if is_alike else None), self.connection
+        return whole.session
+
     def columns(self, session: Session) -> SourceColumns:
         """The columns, valid while `session` lasts. Unlike `table`, this converts only those that come to be used."""
         return SourceColumns(session, self)
@@ -72,7 +95,8 @@ class Source:
             return self.data.table(session)
         schema = None if isinstance(self.data, DuckDBPyRelation) else getattr(self.data, "schema", None)
         names = schema.names if isinstance(schema, pa.Schema) else []
-        return Table(with_enums(session.attach("source", self.data), self.enums), names)
+        attach = session.attach if self.whole is None else session.attach_later
+        return Table(with_enums(attach("source", self.data), self.enums), names)
 
     def detached(self) -> "Source":
         """The source as a pickle holds it: the paths of files or a copy of the used columns, and no connection."""

@@ -52,7 +52,8 @@ def load_rows(
     extra = {**(extra or {}), **{stem: found.sql for stem, found in keys.items()}}
     select, strata_table = block_query(cohort, columns, extra, [columns[j] for j in unchecked], tables)
     progress.report("Reading")
-    batches = (b for b in session.batches(select, tuning.block_rows(len(columns))) if b.num_rows)
+    read = session.batches if tables else cohort.row_batches
+    batches = (b for b in read(select, tuning.block_rows(len(columns))) if b.num_rows)
     store, skipped = new_store(session), False
     head = []  # up to the first batch with a usable row
     for batch in batches:
