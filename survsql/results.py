@@ -139,7 +139,8 @@ class WideFrame(pl.DataFrame):
 
 def nan_to_null(frame: pl.DataFrame) -> pl.DataFrame:
     """An undefined number is NULL, never NaN."""
-    return pl.DataFrame([column.fill_nan(None) if column.dtype.is_float() else column for column in frame])
+    holding = [column for column in frame.get_columns() if column.dtype.is_float() and column.is_nan().any()]
+    return frame.with_columns(column.fill_nan(None) for column in holding) if holding else frame
 
 
 def format_value(value: object) -> str:

@@ -160,7 +160,7 @@ class Cohort:
             if packed:
                 self._collapsed = f"({packed})"
             else:  # in a fixed order, so that sums over the cells have the same digits every time
-                cells = f"FROM ({self._summed(merged, list(types))}) ORDER BY ALL ASC NULLS LAST"
+                cells = f"-- Merge identical rows.\nFROM ({self._summed(merged, list(types))}) ORDER BY ALL ASC NULLS LAST"
                 self._collapsed = self.session.store("cells", cells)
         return self.is_collapsed
 
@@ -186,7 +186,8 @@ class Cohort:
             + "".join(f", {self._first_labels(item.name)}" for item in texts)
             + "\nFROM checked GROUP BY fault"
         )
-        found = sorted(self.session.rows(self._summed(counts, ["fault"])))
+        purpose = "-- Check the rows, and count those that each rule drops.\n"
+        found = sorted(self.session.rows(purpose + self._summed(counts, ["fault"])))
         self.n_rows = sum(counts[1] for counts in found)
         rules = [None, *self.rules]
         tally = judge([Finding(rules[fault], *counts[:4], self._examples(fault)) for fault, *counts in found])  # type: ignore[call-arg]
@@ -289,7 +290,8 @@ class Cohort:
         """
         raw = ", ".join(f"raw_{name}" for name in names)
         ((sampled, distinct, once, twice),) = self.session.rows(
-            with_steps(
+            "-- Would merging identical rows pay? Count the repeats in a sample.\n"
+            + with_steps(
                 "SELECT sum(n), count(*), count(*) FILTER (n = 1), count(*) FILTER (n = 2) FROM seen",
                 given=self._given(),
                 seen=f"SELECT count(*) AS n FROM (FROM given LIMIT {tuning.SAMPLE_ROWS}) GROUP BY hash({raw})",

@@ -105,7 +105,8 @@ class Fit(Result):
     @property
     def table(self) -> pl.DataFrame:
         """A row for each coefficient, with its Wald test, its ratio with limits, and its status."""
-        return coefficient_table(self._state).filter(self._state.in_model)
+        table, present = coefficient_table(self._state), self._state.in_model
+        return table if present.all() else table.filter(present)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """A forest plot of the covariates' ratios with their limits. A spline or a polynomial is named, not drawn.

@@ -20,7 +20,7 @@ def coefficient_table(state: FitState) -> pl.DataFrame:
     if count := state.model.without_ratios():
         earlier = pl.int_range(pl.len()) < pl.len() - count
         table = table.with_columns(pl.when(earlier).then(name).alias(name) for name in (ratio, "lower", "upper"))
-    return table.with_columns(status=pl.Series(state.status, dtype=pl.String))
+    return table.hstack([pl.Series("status", state.status, pl.String)])
 
 
 def wald_table(state: FitState, names: Sequence[str], coef: Floats, std_err: Floats) -> pl.DataFrame:
