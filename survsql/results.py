@@ -139,8 +139,7 @@ class WideFrame(pl.DataFrame):
 
 def nan_to_null(frame: pl.DataFrame) -> pl.DataFrame:
     """An undefined number is NULL, never NaN."""
-    holding = [column for column in frame.get_columns() if column.dtype.is_float() and column.is_nan().any()]
-    return frame.with_columns(column.fill_nan(None) for column in holding) if holding else frame
+    return pl.DataFrame([c.fill_nan(None) if c.dtype.is_float() and c.is_nan().any() else c for c in frame])
 
 
 def format_value(value: object) -> str:

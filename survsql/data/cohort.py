@@ -134,10 +134,9 @@ class Cohort:
         """Stream an `unfiltered` query that makes one row of each row, and joins no other table."""
         rows = self.study.source.data
         is_plain = self._collapsed is None and self._condition is None
-        if isinstance(rows, Part) and is_plain and rows.n_rows <= size:
-            if (batch := rows.shared_batch(self.session, select)) is not None:
-                return iter([batch])
-        return self.session.batches(select, size)
+        may_share = isinstance(rows, Part) and is_plain and rows.n_rows <= size
+        batch = rows.shared_batch(self.session, select) if may_share else None
+        return self.session.batches(select, size) if batch is None else iter([batch])
 
     def collapse_if_many(self) -> None:
         """As `collapse`, for a model, unless the rows are known to be too few to repay it."""
@@ -160,7 +159,9 @@ class Cohort:
             if packed:
                 self._collapsed = f"({packed})"
             else:  # in a fixed order, so that sums over the cells have the same digits every time
-                cells = f"-- Merge identical rows.\nFROM ({self._summed(merged, list(types))}) ORDER BY ALL ASC NULLS LAST"
+                cells = (
+                    f"-- Merge identical rows.\nFROM ({self._summed(merged, list(types))}) ORDER BY ALL ASC NULLS LAST"
+                )
                 self._collapsed = self.session.store("cells", cells)
         return self.is_collapsed
 
