@@ -8,13 +8,12 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from survsql.cli.parser import build_parser
+from survsql.cli.parser import parse
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0, or 2 for a mistake in the data or the options, or 130 if interrupted."""
-    words = sys.argv[1:] if argv is None else argv
-    arguments = build_parser(words[0] if words else "").parse_args(words)
+    arguments = parse(sys.argv[1:] if argv is None else argv)
     try:
         import duckdb
 

@@ -11,15 +11,21 @@ from typing import Any
 from survsql.cli.figures import plot_options
 from survsql.cli.output import output_format, write_answers, write_frames
 from survsql.cli.progress_bar import progress_bar
+from survsql.cli.saving import check_save, save_models
+from survsql.data.breaks import interval_in_days
 from survsql.data.reading.read import read
 from survsql.data.reading.sources import Source, as_source
 from survsql.engine.database import open_database
 from survsql.engine.quoting import identifier
 from survsql.engine.session import Session
 from survsql.errors import DataError
-from survsql.verbs import all_verbs
+from survsql.fitting.saving import is_model_file
+from survsql.verbs import find_verb
 from survsql.verbs.running import run_verb, tables_of
 from survsql.verbs.signatures import Argument
+from survsql.verbs.verb import Verb
+
+_DOCUMENTS = (".html", ".tex", ".md", ".docx")
 
 
 def run_command(arguments: Namespace) -> None:
@@ -39,26 +45,47 @@ def run_command(arguments: Namespace) -> None:
         if arguments.population:
             write_population(arguments.population)
         return
-    arguments.format = output_format(arguments.format, arguments.output)
     settings = {name: getattr(arguments, name) for name in ("memory_limit", "threads", "temp_directory")}
     if arguments.command == "sql":
+        arguments.format = output_format(arguments.format, arguments.output)
         _run_query(arguments, settings)
         return
-    verb, connection = all_verbs()[arguments.command], open_database(**settings)
+    verb = find_verb(arguments.command)
+    assert verb is not None
+    is_document = verb.is_document and not arguments.format and (arguments.output or "").lower().endswith(_DOCUMENTS)
+    style = None if is_document else output_format(arguments.format, arguments.output)
+    check_save(getattr(arguments, "save", None), getattr(arguments, "save_times", None))
+    connection = open_database(**settings)
     given = {argument.name: _value(argument, getattr(arguments, argument.name)) for argument in verb.arguments}
     for name in (argument.name for argument in verb.arguments if argument.kind == "table" and given[argument.name]):
-        given[name] = _read(given[name], arguments, is_main=not verb.has_source)
+        if not (name == "models" and is_model_file(given[name])):
+            given[name] = _read(given[name], arguments, is_main=not verb.has_source)
     drawn = plot_options(verb, arguments)
     with progress_bar(connection):
-        source = as_source(_read(arguments.files, arguments), connection) if verb.has_source else None
-        answers = list(run_verb(verb, source, given))
+        files = _files(verb, arguments)
+        answers = list(run_verb(verb, as_source(_read(files, arguments), connection) if files else None, given))
+        if getattr(arguments, "save", None):
+            save_models(answers, arguments.save, given.get("group_by"), getattr(arguments, "save_times", None))
     if verb.plot and arguments.plot:
         from survsql.plots.parts.style import save_figure
 
         if len(answers) > 1:
             raise DataError("--plot draws one model. Leave out --group-by.")
         save_figure(verb.plot(answers[0], **drawn), arguments.plot)
-    write_answers(answers, arguments.format, arguments.output)
+    if style is None:
+        answers[0].write(arguments.output)
+    else:
+        write_answers(answers, style, arguments.output)
+
+
+def _files(verb: Verb, arguments: Namespace) -> list[str]:
+    """The files of the verb's source, if it has any."""
+    files: list[str] = arguments.files if verb.has_source else []
+    if verb.source_name != "newdata" or not arguments.newdata:
+        return files
+    if files:
+        raise DataError("A saved model needs only the new rows. Give them as FILE or as --newdata, not both.")
+    return [arguments.newdata]
 
 
 def _run_query(arguments: Namespace, settings: dict[str, Any]) -> None:
@@ -100,10 +127,12 @@ def _read(paths: str | list[str], arguments: Namespace, *, is_main: bool = True)
 
 
 def _value(argument: Argument, given: Any) -> Any:
-    """Lists of numbers may be separated by commas as well as spaces."""
+    """Lists of numbers may be separated by commas as well as spaces. A time may be an interval, as "90 days"."""
+    if argument.kind == "expression":
+        return interval_in_days(argument.name, given)
     if argument.kind != "numbers" or given is None:
         return given
     try:
-        return [float(number) for text in given for number in text.split(",") if number]
+        return [float(interval_in_days(argument.name, each)) for text in given for each in text.split(",") if each]
     except ValueError:
         raise DataError(f"--{argument.name.replace('_', '-')} takes numbers; got {' '.join(given)!r}.") from None

@@ -16,8 +16,9 @@ from survsql.engine.budget import Budget
 from survsql.engine.spool import Spool
 from survsql.errors import DataError
 from survsql.files import replacing
-from survsql.results import text_table
+from survsql.results import csv_text, text_table
 from survsql.verbs.running import Answer, tables_of
+from survsql.verbs.stored import FitVerb
 
 _HELD = "192 MiB"  # a limit of which a third is spent on rows that wait to be written; the rest wait on disk
 _FORMATS = {".csv": "csv", ".json": "json", ".parquet": "parquet", ".parq": "parquet", ".pq": "parquet"}
@@ -48,9 +49,13 @@ def write_answers(answers: Sequence[Answer], style: str, path: str | None) -> No
         return
     with _destination(path) as out:
         for i, answer in enumerate(answers):
+            if answer.verb.is_document:
+                print(repr(answer.values[-1]), file=out)
+                continue
             heading, notes = answer.report() or ([], [])
             print(*[""] * (i > 0), *heading, "", sep="\n", file=out)
-            _write_table(tables_of(answer.values[-1]), out)
+            shown = answer.values[-2] if isinstance(answer.verb, FitVerb) else answer.values[-1]
+            _write_table(tables_of(shown), out)
             if notes:
                 print("", *notes, sep="\n", file=out)
 
@@ -102,19 +107,7 @@ def _write_table(frames: Iterable[pl.DataFrame], out: TextIO) -> None:
 
 def _write_csv(frames: Iterable[pl.DataFrame], out: TextIO) -> None:
     for i, frame in enumerate(frames):
-        safe = pl.DataFrame([_as_cells(column).alias(_as_cells(pl.Series([column.name]))[0]) for column in frame])
-        out.write(safe.write_csv(include_header=i == 0))
-
-
-def _as_cells(column: pl.Series) -> pl.Series:
-    """A spreadsheet runs text that begins with = + - or @ as a formula; an apostrophe before it keeps it text."""
-    if column.dtype.is_nested() or column.dtype in (pl.Duration, pl.Binary):
-        column = pl.Series([None if value is None else str(value) for value in column.to_list()], dtype=pl.String)
-    if column.dtype not in (pl.String, pl.Categorical, pl.Enum):
-        return column
-    text = column.cast(pl.String)
-    risky = text.str.contains(r"^\s*[=+\-@]|^[\t\r]") & ~text.str.contains(r"^[+-]?[\d.]*$")
-    return ("'" + text).zip_with(risky.fill_null(False), text)
+        out.write(csv_text(frame, header=i == 0))
 
 
 def _write_json(frames: Iterable[pl.DataFrame], out: TextIO) -> None:

@@ -4,13 +4,16 @@ import argparse
 import difflib
 import functools
 import json
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import survsql
 from survsql.cli.figures import add_plot_options
-from survsql.verbs import all_verbs
+from survsql.verbs import all_verbs, declared_verbs, find_verb
 from survsql.verbs.signatures import Argument
+from survsql.verbs.stored import FIT_HELP, METHOD_HELP, FitVerb, ModelVerb
 from survsql.verbs.topics import COMMON, by_topic
+from survsql.verbs.verb import Verb
 
 _KINDS: dict[str, dict[str, Any]] = {
     "column": {"metavar": "COLUMN"},
@@ -31,24 +34,39 @@ _WITHOUT_MACROS = {
 }
 
 
+_STORED = [
+    Verb(name, said, ("load",), "")
+    for name, said in {
+        "fit": FIT_HELP,
+        **{f"model-{method}": METHOD_HELP[method] for method in ("coefficients", "predict")},
+        "model-...": "their tests, contrasts, residuals and so on; `survsql model --help` lists them all",
+    }.items()
+]
+
+
+def _listing(topics: Mapping[str, Sequence[str]], said: Mapping[str, str]) -> str:
+    width = max(map(len, said))
+    return "".join(
+        f"\n{topic}:\n" + "".join(f"  {name:{width}}  {said[name]}\n" for name in names)
+        for topic, names in topics.items()
+    )
+
+
 class _Parser(argparse.ArgumentParser):
     """The parser of the first word. Its help lists the commands by topic."""
 
     def format_help(self) -> str:
-        said = {name: verb.help for name, verb in all_verbs().items()} | _WITHOUT_MACROS
-        topics = {topic: [verb.name for verb in verbs] for topic, verbs in by_topic(all_verbs().values()).items()}
+        """Finding the `model-*` commands takes a moment, so they have a page of their own."""
+        verbs = [*declared_verbs().values(), *_STORED]
+        said = {verb.name: verb.help for verb in verbs} | _WITHOUT_MACROS
+        topics = {topic: [verb.name for verb in listed] for topic, listed in by_topic(verbs).items()}
         listed = {"Common commands": list(COMMON), **topics, "Other commands": list(_WITHOUT_MACROS)}
-        width = max(map(len, said))
-        sections = (
-            f"\n{topic}:\n" + "".join(f"  {name:{width}}  {said[name]}\n" for name in names)
-            for topic, names in listed.items()
-        )
-        return super().format_help() + "".join(sections)
+        return super().format_help() + _listing(listed, said)
 
     def refuse_unknown(self, word: str) -> None:
         """Exit if a word is neither an option nor a command, and name the commands that are most like it."""
-        if word and not word.startswith("-") and word not in (known := [*all_verbs(), *_WITHOUT_MACROS]):
-            close = difflib.get_close_matches(word, known)
+        if word and not word.startswith("-") and word not in _WITHOUT_MACROS and find_verb(word) is None:
+            close = difflib.get_close_matches(word, [*all_verbs(), *_WITHOUT_MACROS])
             advice = f"Did you mean {' or '.join(close)}? " if close else ""
             self.error(f"invalid choice: there is no command {word!r}. {advice}`survsql --help` lists them all.")
 
@@ -69,12 +87,17 @@ def build_parser(only: str | None = None) -> argparse.ArgumentParser:
     def add_command(name: str, summary: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, description=summary, allow_abbrev=False)
 
-    for verb in (verb for verb in all_verbs().values() if only in (None, verb.name)):
+    is_verb = only and not only.startswith("-") and only not in _WITHOUT_MACROS
+    for verb in all_verbs().values() if only is None else filter(None, [find_verb(only)] if is_verb else []):
         command = add_command(verb.name, verb.help)
-        if verb.has_source:
+        if isinstance(verb, ModelVerb):
+            _add_model_files(command, verb)
+        elif verb.has_source:
             command.add_argument("files", metavar="FILE", nargs="+", help="data files, globs or folders")
-        for argument in verb.arguments:
+        for argument in (argument for argument in verb.arguments if argument.name != "models"):
             _add_argument(command, argument)
+        if verb.n_fitting or isinstance(verb, FitVerb):
+            _add_saving(command, verb)
         if verb.plot:
             add_plot_options(command, verb)
         _add_common(command)
@@ -99,6 +122,41 @@ def build_parser(only: str | None = None) -> argparse.ArgumentParser:
     )
     parser.refuse_unknown(only or "")
     return parser
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    """The options of a command. With --model, one that would fit a model becomes the `model-*` that stands for it."""
+    name = words[0] if words else ""
+    if name in ("model", "model-..."):
+        said = {verb.name: verb.help for verb in all_verbs().values() if isinstance(verb, FitVerb | ModelVerb)}
+        print(_listing({"Stored models": list(said)}, said).strip())
+        raise SystemExit(0)
+    verb = declared_verbs().get(name)
+    if verb and any(word.partition("=")[0] == "--model" for word in words) and "model" not in verb.parameters:
+        stored = (other for other in all_verbs().values() if isinstance(other, ModelVerb))
+        name = next((other.name for other in stored if name in other.stands_for), name)
+    return build_parser(name).parse_args([name, *words[1:]] if words else [])
+
+
+def _add_model_files(command: argparse.ArgumentParser, verb: ModelVerb) -> None:
+    is_new = verb.source_name == "newdata"
+    rows = "the rows to apply the model to" if is_new else "the rows that the model was fitted to, if they are needed"
+    command.add_argument("files", metavar="FILE", nargs="*", help=rows)
+    command.add_argument(
+        "--model", "--models", dest="models", metavar="FILE", required=True, help=verb.arguments[0].help
+    )
+    if is_new:
+        command.add_argument("--newdata", metavar="FILE", help="the same as FILE, as an option")
+
+
+def _add_saving(command: argparse.ArgumentParser, verb: Verb) -> None:
+    group = command.add_argument_group("stored models")
+    group.add_argument("--save", metavar="FILE", help="also write the model, or each group's: .json or .parquet")
+    if not isinstance(verb, FitVerb):
+        said = "keep a long baseline hazard at these times only"
+        group.add_argument("--save-times", metavar="X", nargs="+", type=float, help=said)
+    if "model" not in verb.parameters:
+        group.description = "With --model FILE in place of the model's own options, a saved model is used."
 
 
 def _add_argument(command: argparse.ArgumentParser, argument: Argument) -> None:

@@ -1,5 +1,6 @@
 """`group_by` for every model: the same fit to each group's rows."""
 
+import os
 from collections.abc import Callable, Mapping
 from typing import Any, Generic, TypeVar
 
@@ -9,6 +10,9 @@ from survsql.data.fields import Labels
 from survsql.data.groups import each_group, in_group, with_labels
 from survsql.data.reading.sources import as_source
 from survsql.data.rules import Tally
+from survsql.errors import DataError
+from survsql.fitting.saving import Group, label_texts, model_text, write_texts
+from survsql.fitting.state import state_of
 from survsql.options import shared_option
 from survsql.results import Result, Table, report_lines, result
 
@@ -26,6 +30,24 @@ class Fits(Table, Generic[R]):
     """
 
     fits: Mapping[Any, R]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write every group's model to one file, a line each. `survsql.load` and the `surv_model_*` macros read it.
+
+        Examples
+        --------
+        >>> ss.parametric(trial, "weeks", "relapsed", group_by="arm").save("models.json")
+        >>> list(ss.load("models.json").fits)
+        ['6-MP', 'placebo']
+        """
+        texts = []
+        for key, fit in self.fits.items():
+            if not hasattr(fit, "save"):
+                raise DataError("This kind of model cannot be saved. Keep its table.")
+            labels, state = key if isinstance(key, tuple) else (key,), state_of(fit)
+            state.require("save")
+            texts.append(model_text(state, None, Group(tuple(self._table.columns[: len(labels)]), label_texts(labels))))
+        write_texts(texts, path)
 
 
 @shared_option

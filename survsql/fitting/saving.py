@@ -1,12 +1,16 @@
 """Saving a fitted model as JSON, and loading it. A file holds numbers, names and a formula: never rows, SQL or code."""
 
+import datetime
 import hashlib
 import json
 import os
-from collections.abc import Mapping
-from dataclasses import asdict
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import survsql
 from survsql.arrays import Floats
@@ -16,15 +20,72 @@ from survsql.files import replacing
 from survsql.fitting.model import Model
 from survsql.fitting.records import Record, plain
 from survsql.fitting.saved_design import design_state, restored_design
+from survsql.fitting.saved_rows import SAVED_ROWS, restored_rows, rows_state
 from survsql.fitting.state import FitState, Inputs
 from survsql.numerics.newton import Maximum
 
 FORMAT = "survsql model"
 VERSION = 1
 
+_SPACE = re.compile(r"\s*")
+
+
+@dataclass(frozen=True)
+class Group:
+    """The group that a model was fitted to: the columns or expressions that define it, and their values as text."""
+
+    columns: tuple[str, ...]
+    labels: tuple[str, ...]
+
+    @property
+    def key(self) -> str | tuple[str, ...]:
+        """The one label, or the tuple of them."""
+        return self.labels[0] if len(self.labels) == 1 else self.labels
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    """A saved model whose checksum holds. `origin` names it in a message."""
+
+    record: Record
+    origin: str
+
+    @property
+    def group(self) -> Group | None:
+        """Its group, if it is one of the fits that `group_by` made."""
+        if not self.record.has("group"):
+            return None
+        with loading(self.origin):
+            group = self.record.record("group")
+            columns, labels = group.texts("columns"), group.texts("labels")
+            group.require(columns and labels, "labels", "one or more texts")
+            return Group(tuple(columns), tuple(labels))
+
+    def state(self, models: Mapping[str, type[Model]]) -> FitState:
+        """The fit, without its rows. The text can name only these models, by their kinds."""
+        with loading(self.origin):
+            state = _restored(self.record, models)
+            if self.record.has("rows"):
+                state.cache[SAVED_ROWS] = restored_rows(self.record.record("rows"))
+            return state
+
 
 def write_model(fit: FitState, times: Floats | None, path: str | os.PathLike[str]) -> None:
     """Write a fit. With `times`, it need predict only at those."""
+    write_texts([model_text(fit, times)], path)
+
+
+def write_texts(texts: Iterable[str], path: str | os.PathLike[str]) -> None:
+    """Write models to one file, a line each."""
+    try:
+        with replacing(path) as scratch:
+            scratch.write_text("".join(f"{text}\n" for text in texts), encoding="utf-8")
+    except OSError as error:
+        raise DataError(f"Cannot write {os.fspath(path)!r}: {error.strerror or error}.") from None
+
+
+def model_text(fit: FitState, times: Floats | None, group: Group | None = None) -> str:
+    """A fit as one line of JSON."""
     maximum, inputs = fit.maximum, fit.inputs
     state = {**fit.model.saved(fit, times), "means": fit.means, "mean_offset": fit.mean_offset}
     state |= {
@@ -47,14 +108,29 @@ def write_model(fit: FitState, times: Floats | None, path: str | os.PathLike[str
         "converged": bool(maximum.converged),
         "iterations": maximum.iterations,
         "state": state,
+        "rows": rows_state(fit),
     }
-    model = plain(model)
+    model = plain(model | ({} if group is None else {"group": asdict(group)}))
     header = {"format": FORMAT, "version": VERSION, "survsql": survsql.__version__, "sha256": checksum(model)}
-    try:
-        with replacing(path) as scratch:
-            scratch.write_text(json.dumps({**header, "model": model}, allow_nan=False) + "\n", encoding="utf-8")
-    except OSError as error:
-        raise DataError(f"Cannot write {os.fspath(path)!r}: {error.strerror or error}.") from None
+    return json.dumps({**header, "model": model}, allow_nan=False)
+
+
+def label_texts(values: Iterable[Any]) -> tuple[str, ...]:
+    """Labels as text that does not depend on their type, so that 1 matches 1.0. A struct gives each of its fields."""
+    texts: list[str] = []
+    for value in values:
+        if isinstance(value, dict):
+            texts += label_texts(value.values())
+        elif isinstance(value, bool):
+            texts.append(str(value).lower())
+        elif isinstance(value, float | Decimal):
+            texts.append(str(int(value)) if value % 1 == 0 else repr(float(value)))
+        elif isinstance(value, datetime.datetime):
+            moment = value.astimezone(datetime.UTC) if value.tzinfo else value
+            texts.append(str(moment).removesuffix(" 00:00:00"))
+        else:
+            texts.append(str(value))
+    return tuple(texts)
 
 
 def checksum(model: Any) -> str:
@@ -62,17 +138,50 @@ def checksum(model: Any) -> str:
     return hashlib.sha256(json.dumps(model, sort_keys=True).encode()).hexdigest()
 
 
-def read_model(path: str | os.PathLike[str], models: Mapping[str, type[Model]]) -> FitState:
-    """Read a file that `write_model` wrote. It can name only these models, by their kinds."""
+def read_models(path: str | os.PathLike[str]) -> list[SavedModel]:
+    """The models in a file: one, or one for each group."""
+    origin = repr(os.fspath(path))
+    with loading(origin):
+        text = Path(path).expanduser().read_text(encoding="utf-8")
+    return parse_models(text, origin)
+
+
+def parse_models(text: str, origin: str) -> list[SavedModel]:
+    """The models in the text of such a file."""
+    found: list[SavedModel] = []
+    with loading(origin):
+        place = len(text) - len(text.lstrip())
+        while place < len(text) or not found:
+            content, end = json.JSONDecoder().raw_decode(text, place)
+            found.append(SavedModel(_model_of(content), origin))
+            place = cast(re.Match[str], _SPACE.match(text, end)).end()
+    return found
+
+
+def is_model_file(path: str) -> bool:
+    """Whether a file is meant to hold saved models, sound or not, and is not a table with a column of them."""
+    if not os.path.isfile(path := os.path.expanduser(path)):
+        return False
+    with open(path, "rb") as file:
+        start = file.read(4096).lstrip()
+    is_json = start.startswith(b"{") or path.lower().endswith(".json")
+    return is_json and not re.search(rb'"model"\s*:\s*"\{', start)
+
+
+@contextmanager
+def loading(origin: str) -> Iterator[None]:
+    """Turn whatever is wrong with a saved model into one error that names it."""
     try:
-        return _restored(_model_of(json.loads(Path(path).expanduser().read_text(encoding="utf-8"))), models)
+        yield
     except OSError as error:
         problem = f"{error.strerror or error}."
     except DataError as error:
         problem = str(error)
     except (ValueError, RecursionError):
         problem = "It is not JSON, or is cut short."
-    raise DataError(f"Cannot load the model {os.fspath(path)!r}. {problem}")
+    else:
+        return
+    raise DataError(f"Cannot load the model {origin}. {problem}") from None
 
 
 def _model_of(content: Any) -> Record:

@@ -1,10 +1,16 @@
 """Every kind of model, with the class of its result."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
+import polars as pl
+
+from survsql.data.groups import with_labels
+from survsql.errors import DataError
+from survsql.fitting.groups import Fits
 from survsql.fitting.model import Model
-from survsql.fitting.saving import read_model
+from survsql.fitting.saving import SavedModel, parse_models, read_models
 from survsql.fitting.state import FitState
 from survsql.models.cloglog.fit import GroupedFit
 from survsql.models.cloglog.model import Cloglog
@@ -45,8 +51,16 @@ def result_of(state: FitState) -> Fit:
     return as_result(RESULTS[type(state.model)], state)
 
 
+def loaded_state(saved: SavedModel) -> FitState:
+    """The state of a saved model of any kind."""
+    return saved.state({model.kind: model for model in RESULTS})
+
+
 def load(path: str | os.PathLike[str]) -> Any:
     """Read a model that `save` wrote. It reports and predicts; what needs the original rows is refused.
+
+    In place of a path, give the text that `surv_fit` has in its column `model`. A file with a model for each group
+    gives them in `fits`, by their labels as text.
 
     Examples
     --------
@@ -54,4 +68,18 @@ def load(path: str | os.PathLike[str]) -> Any:
     >>> ss.load("model.json").terms
     ['arm']
     """
-    return result_of(read_model(path, {model.kind: model for model in RESULTS}))
+    is_text = isinstance(path, str) and path.lstrip().startswith('{"')
+    models = parse_models(str(path), "in this text") if is_text else read_models(path)
+    return result_of(loaded_state(models[0])) if len(models) == 1 else _by_group(models)
+
+
+def _by_group(models: Sequence[SavedModel]) -> Fits[Fit]:
+    fits, tables = {}, []
+    for saved in models:
+        if (group := saved.group) is None or group.key in fits:
+            raise DataError(f"Cannot load the models {saved.origin}: there are several, and not one for each group.")
+        fit = fits[group.key] = result_of(loaded_state(saved))
+        names = group.columns if len(group.columns) == len(group.labels) else None
+        tables.append(with_labels(pl.DataFrame([group.labels], names, orient="row"), fit.table))
+    table = pl.concat(tables, how="diagonal_relaxed")
+    return Fits(fits=fits, _table=table, _name=f"Saved models of {len(fits):,} groups")

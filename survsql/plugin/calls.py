@@ -1,6 +1,7 @@
 """The Python functions that a `surv_*` macro calls, and what they keep for each call."""
 
 import bisect
+import glob
 import itertools
 import json
 import threading
@@ -15,11 +16,13 @@ from survsql.engine.budget import Budget
 from survsql.engine.quoting import literal
 from survsql.engine.spool import Spool
 from survsql.errors import DataError
+from survsql.fitting.saving import is_model_file
 from survsql.plugin.direct import is_direct
 from survsql.plugin.installation import Installation, inner_resources
 from survsql.plugin.job import TOKEN, Job
-from survsql.plugin.macro_text import MENTIONING_KINDS, Link, read_request, verb_query
+from survsql.plugin.macro_text import MENTIONING_KINDS, OPTIONAL_SOURCE, Link, read_request, verb_query
 from survsql.plugin.payload import as_written
+from survsql.plugin.reader import local_paths
 from survsql.verbs import all_verbs
 
 _PATIENCE = 0.05  # seconds for which DuckDB is kept waiting at a time
@@ -137,14 +140,29 @@ def _repeated(batch: pa.RecordBatch, call: Call) -> Iterator[pa.RecordBatch]:
 def read(asked: str) -> str:
     """`_surv_read`: the query for a table argument's rows. DuckDB calls it while binding, and more than once."""
     role, named, context = (json.loads(asked)[key] for key in ("role", "named", "context"))
+    if role == "models" and not isinstance(named, str | list):
+        return "FROM _surv_token"  # it is refused for having no models
     if named is None and role != "source":
         return "FROM _surv_token"
     if not (isinstance(named, str) or (isinstance(named, list) and named and all(isinstance(n, str) for n in named))):
         raise DataError(f"{role} must be the name of a table or a file, or a list of names; got {named!r}.")
+    if role == "models" and (saved := _saved_models(named, context)):
+        return f"SELECT NULL::VARCHAR AS grp, {saved}"
     if reading := Installation.of(context["installation"]).reading(named, context):
-        return reading.sql if role == "source" else "FROM _surv_token"  # Python reads a second table's files itself
+        is_sent = role in ("source", OPTIONAL_SOURCE, "models")  # Python reads a second table's files itself
+        return reading.sql if is_sent else "FROM _surv_token"
     is_word = isinstance(named, str) and named.isidentifier()
     return f"FROM {'query_table' if is_word else '_surv_rows'}({literal(named)})"
+
+
+def _saved_models(named: str | list[str], context: dict[str, Any]) -> str | None:
+    """The rest of a query for the column `model`, if an argument is a saved model's text, or names files of them."""
+    if isinstance(named, str) and named.lstrip().startswith("{"):
+        return f"{literal(named)} AS model"
+    paths = [path for name in local_paths(named, context) or () for path in sorted(glob.glob(name)) or [name]]
+    if not paths or not all(map(is_model_file, paths)):
+        return None
+    return f"content AS model FROM read_text({literal([glob.escape(path) for path in paths])})"
 
 
 def query(verb: str, installation: int, token_query: str, suffix: str) -> str:

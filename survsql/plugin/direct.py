@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 from survsql.plugin.reader import Reading
+from survsql.verbs.stored import ModelVerb
 from survsql.verbs.verb import Verb
 
 # A column, or one compared with a whole number, means the same on any connection. Other expressions may not.
@@ -15,4 +16,6 @@ def is_direct(verb: Verb, reading: Reading | None, written: Sequence[str]) -> bo
     if reading is None or verb.counted:
         return False
     matches = [_PLAIN.fullmatch(text) for text in written if text != "NULL"]
+    if isinstance(verb, ModelVerb) and any(match and match[3] for match in matches):
+        return False  # a stored model reads only columns, and SQL makes an expression into one
     return all(match and (match[1] or match[2] or match[3]) in reading.table.names for match in matches)

@@ -24,8 +24,7 @@ def help_rows() -> list[dict[str, Any]]:
     rows = []
     for topic, verbs in by_topic(all_verbs().values()).items():
         for verb in verbs:
-            required = ["source"] * verb.has_source + [each.name for each in verb.arguments if each.required]
-            options = [each.name for each in verb.arguments if not each.required]
+            required, options = ([n for n, needed in verb.parameters.items() if needed == b] for b in (True, False))
             said = {each.name: each.help for each in verb.arguments}
             rows.append(_row(verb.macro, topic, verb.help, required, options, said))
     rows += _plain_macros()

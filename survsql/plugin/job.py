@@ -11,6 +11,7 @@ import polars as pl
 import pyarrow as pa
 
 from survsql import progress
+from survsql.data.breaks import interval_in_days
 from survsql.data.reading.sources import Source
 from survsql.engine import settings
 from survsql.engine.quoting import identifier
@@ -24,6 +25,7 @@ from survsql.plugin.payload import argument_names, as_written, received_source
 from survsql.plugin.reader import Reading
 from survsql.verbs import all_verbs
 from survsql.verbs.running import run_verb
+from survsql.verbs.stored import FitVerb, ModelVerb, packed_columns
 from survsql.verbs.verb import Verb
 
 TOKEN = pa.schema({"token": pa.int64()})
@@ -77,13 +79,13 @@ class Job(threading.Thread):
         verb, arguments = self._verb, _constants(self._verb, self._request["options"])
         with quiet() as unsaid, Session(self._installation.cursor(self._request["context"])) as session:
             for name in (argument.name for argument in verb.arguments if argument.kind == "table"):
-                if reading := self._reading(name):
+                if name != "models" and (reading := self._reading(name)):
                     arguments[name] = Source(reading.files, self._connection)
                 elif name not in self._inputs:
                     raise DataError(f"{name} has 0 rows. Check it and its filters.")
                 elif self._inputs[name].schema != TOKEN:  # what stands in for one that was left out
                     arguments[name] = self._inputs[name]
-            source = self._source(arguments) if verb.has_source else None
+            source = self._source(arguments) if self._request["names"]["source"] is not None else None
             answer = Spool(session.budget)
             for outcome in run_verb(verb, source, arguments):
                 for frame in outcome.frames():
@@ -96,6 +98,13 @@ class Job(threading.Thread):
         if reading := self._installation.reading(self._request["names"][name], self._request["context"]):
             self._warnings += reading.warnings
         return reading
+
+    def _spread(self, names: Mapping[str, str]) -> dict[str, list[str]]:
+        """Arguments that pack plain columns, as those columns, where a stored model must find them again by name."""
+        if not isinstance(self._verb, FitVerb | ModelVerb):
+            return {}
+        packed = {name: packed_columns(names[name]) for name in ("strata", "cluster", "frailty") if name in names}
+        return {name: columns for name, columns in packed.items() if columns}
 
     def _source(self, arguments: dict[str, Any]) -> Source:
         """The rows received, or the files that were named. The names of their columns are added to `arguments`."""
@@ -111,7 +120,9 @@ class Job(threading.Thread):
             }
             if "(" in names.get("event", ""):  # as SQL, so that CNSR = 0 is not taken for the name of a censoring flag
                 arguments["event"] = identifier(names["event"])
-            source = received_source(self._inputs["source"], names, own, self._connection)
+            spread = self._spread(names)
+            arguments |= spread
+            source = received_source(self._inputs["source"], names, own, self._connection, list(spread))
             if reading is None:
                 return source
             return replace(source, zones=reading.files.zones, value_types=reading.files.value_types)
@@ -133,6 +144,7 @@ def _constants(verb: Verb, options: dict[str, Any]) -> dict[str, Any]:
     for argument in verb.arguments:
         if (value := options.get(argument.name)) is None:
             continue
+        value = interval_in_days(argument.name, value)
         listed = value if isinstance(value, list) else [value]
         expected = _CONSTANT_TYPES.get(argument.kind, (str,))
         many = argument.kind in ("numbers", "texts", "formula")
@@ -146,7 +158,7 @@ def _conformed(verb: Verb, frame: pl.DataFrame, arguments: dict[str, Any], sessi
     """A frame with exactly the macro's columns and types."""
     found = {name: name for name in frame.columns}
     for argument, name in echoed(verb).items():
-        written = arguments.get(argument)
+        written = name if argument == "models" else arguments.get(argument)
         if spelled := [text for text in (f"{written}_group", written) if text in frame.columns and written]:
             found[name] = spelled[0]
     types = result_types(verb)

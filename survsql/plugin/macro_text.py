@@ -18,11 +18,13 @@ from typing import Any, NamedTuple
 from survsql.engine import settings
 from survsql.engine.quoting import identifier, literal
 from survsql.verbs import all_verbs
+from survsql.verbs.stored import ModelVerb
 from survsql.verbs.verb import Verb
 
 COLUMN_KINDS = ("column", "columns")
 MENTIONING_KINDS = ("formula", "expression")  # constants whose text names columns that must be sent
 FORMULA_COLUMNS = "formula_columns"  # the payload's field for them
+OPTIONAL_SOURCE = "optional source"  # the role of a source that may be left out
 ANCHOR = "_surv_anchor"  # keeps that struct from being empty
 _RESOURCES = (
     "concat_ws('|', current_setting('memory_limit'), current_setting('threads'), current_setting('temp_directory'))"
@@ -155,15 +157,14 @@ def _helper_statements(link: Link) -> list[str]:
 @functools.cache
 def macro_statement(verb: Verb) -> str:
     """CREATE MACRO for a verb. It is the same for every connection."""
-    parameters = ["source"] * verb.has_source
-    parameters += [identifier(argument.name) for argument in verb.arguments if argument.required]
-    parameters += [f"{identifier(argument.name)} := NULL" for argument in verb.arguments if not argument.required]
+    parameters = [identifier(name) + " := NULL" * (not required) for name, required in verb.parameters.items()]
     formulas = ", ".join(f"{identifier(name)}::VARCHAR" for name in names_of(verb, MENTIONING_KINDS))
     handed = [
         literal(verb.name),
-        "'source', source" if verb.has_source else "'none', NULL",
+        literal("source" if verb.parameters.get(verb.source_name) else OPTIONAL_SOURCE),
+        verb.source_name if verb.has_source else "NULL",
         f"json_array({', '.join(map(identifier, constant_names(verb)))})",
-        f"concat('', {formulas})" if formulas else "''",
+        "NULL" if isinstance(verb, ModelVerb) else f"concat('', {formulas})" if formulas else "''",
         *(f"{literal(name)}, {identifier(name)}" for name in names_of(verb, ["table"])),
         *map(identifier, names_of(verb, COLUMN_KINDS)),
     ]
@@ -174,9 +175,10 @@ def macro_statement(verb: Verb) -> str:
 def _shared_macro(shape: _Shape, link: Link) -> str:
     """The steps that depend on the user's arguments, and then the query that Python writes for the verb."""
     columns, tables = shape.columns, shape.tables
-    # Quotes are left out of the comparison, because formulas and lists escape them.
+    # Quotes are left out of the comparison, because formulas and lists escape them. A stored model's formula is not
+    # known yet, and is NULL here, so every column is kept.
     text, name = (f"translate(lower({sql}), '`\\''\"', '')" for sql in ("_surv_formulas", "trim(_surv_c)"))
-    mentioned = f"COLUMNS(lambda _surv_c: _surv_c = '{ANCHOR}' OR contains({text}, {name}))"
+    mentioned = f"COLUMNS(lambda _surv_c: _surv_c = '{ANCHOR}' OR coalesce(contains({text}, {name}), true))"
     packed = f"replace_type(struct_pack(*{mentioned}), NULL::VARIANT, NULL::VARCHAR) AS {FORMULA_COLUMNS}"
     anchored = f"(SELECT *, NULL AS {ANCHOR} FROM _surv_source)"
     values = ", ".join(f"{name} AS _surv_v{i}" for i, name in enumerate(columns))
@@ -218,7 +220,7 @@ def verb_query(verb: Verb, link: Link) -> str:
     sent = ["0"]
     witnesses = "NULL"
     if verb.has_source:
-        kept = {f"e{i}": f"any_value(_surv_r.{slot(name)}) FILTER (false)" for i, name in enumerate(echoed(verb))}
+        kept = {f"e{i}": _witness(name) for i, name in enumerate(echoed(verb))}
         steps["_surv_route"] = f"SELECT _surv_reads_file{suffix}((FROM _surv_request)) AS _surv_direct"
         steps["_surv_sent"] = (
             f"SELECT count({_send('source', '_surv_r', suffix)}) AS n, {_struct(kept or {'e': '0'})} AS types"
@@ -237,7 +239,7 @@ def verb_query(verb: Verb, link: Link) -> str:
     columns_out = {name: f"_surv_out.found[{literal(fields[name])}]" for name in result_types(verb)}
     for i, name in enumerate(echoed(verb).values()):
         text = columns_out[name]
-        if name == "grp":  # Python labels an interval by its days
+        if name in ("grp", "model_grp"):  # Python labels an interval by its days
             length = f"to_microseconds((TRY_CAST({text} AS DOUBLE) * 864e8)::BIGINT)::VARCHAR"
             text = f"if(typeof(_surv_out.types.e{i}) = 'INTERVAL', coalesce({length}, {text}), {text})"
         # Inside a list, because an argument that was left out has the type NULL, to which nothing else is cast.
@@ -249,6 +251,13 @@ def verb_query(verb: Verb, link: Link) -> str:
         + f"\nFROM (SELECT _surv_k.types, {fetch_function(verb)}{suffix}(_surv_k.token, _surv_k.i) AS found"
         + f"\n    FROM ({_ROW_NUMBERS}) AS _surv_k) AS _surv_out"
     )
+
+
+def _witness(argument: str) -> str:
+    """A NULL that has the type of an argument or, for a table of models, of its groups."""
+    if argument == "models":
+        return "(SELECT grp FROM (FROM _surv_table_0 UNION ALL BY NAME SELECT NULL AS grp) LIMIT 0)"
+    return f"any_value(_surv_r.{slot(argument)}) FILTER (false)"
 
 
 def _asked_columns(verb: Verb) -> str:
@@ -293,7 +302,7 @@ def _struct(fields: dict[str, str]) -> str:
 
 def _payload(verb: Verb) -> str:
     """The rows to send: each column argument's value, and the columns that its formulas may name."""
-    columns, mentioned = _values(verb), bool(names_of(verb, MENTIONING_KINDS))
+    columns, mentioned = _values(verb), isinstance(verb, ModelVerb) or bool(names_of(verb, MENTIONING_KINDS))
     listed = [f"{value} AS {slot(name)}" for name, value in columns.items()] + [FORMULA_COLUMNS] * mentioned
     select = f"SELECT {', '.join(listed)} FROM _surv_given, (FROM _surv_route WHERE NOT _surv_direct)"
     if not verb.counted:

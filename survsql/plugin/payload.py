@@ -54,12 +54,16 @@ def received_source(
     names: Mapping[str, str],
     collations: Mapping[str, str | None],
     connection: DuckDBPyConnection,
+    spread: Sequence[str] = (),
 ) -> Source:
     """The rows, each argument under its name in `names`, so that messages speak of the user's own columns.
 
-    `collations` are by the name of a source's column, or by an argument's slot.
+    `collations` are by the name of a source's column, or by an argument's slot. The arguments in `spread` are structs
+    of the source's columns, which are given as columns too.
     """
-    rows = _Renamed(spool, {slot(role): name for role, name in names.items()} | {"copies": _COPIES})
+    rows = _Renamed(
+        spool, {slot(role): name for role, name in names.items()} | {"copies": _COPIES}, [*map(slot, spread)]
+    )
     first = next(iter(rows))
     copies = _COPIES if _COPIES in rows.schema.names else None
     collations = {**collations, **{name: collations.get(slot(role)) for role, name in names.items()}}
@@ -91,15 +95,14 @@ def _restored(sql: str, name: str, values: pa.Array, collations: Mapping[str, st
 class _Renamed:
     """A spool of payloads, read as a flat table."""
 
-    def __init__(self, spool: Spool, names: dict[str, str]) -> None:
-        self._spool, self._names = spool, names
+    def __init__(self, spool: Spool, names: dict[str, str], spread: Sequence[str]) -> None:
+        self._spool, self._names, self._packed = spool, names, [*spread, FORMULA_COLUMNS]
         self.schema = next(iter(self)).schema
 
     def __iter__(self) -> Iterator[pa.RecordBatch]:
         for batch in self._spool:
             columns = {new: batch.column(old) for old, new in self._names.items() if old in batch.schema.names}
-            if FORMULA_COLUMNS in batch.schema.names:
-                packed = batch.column(FORMULA_COLUMNS)
+            for packed in (batch.column(name) for name in self._packed if name in batch.schema.names):
                 taken = {name.lower() for name in columns} | {ANCHOR}
                 columns |= {f.name: packed.field(i) for i, f in enumerate(packed.type) if f.name.lower() not in taken}
             yield pa.record_batch(columns)

@@ -69,6 +69,8 @@ class Verb:
         The title of the report, where the last call gives a bare frame.
     plot
         Draws the `Answer`, and returns the axes. `plot_kinds` are the values that it takes for `kind`.
+    is_document
+        The result is a table for a paper: a command prints it as laid out, and writes HTML, LaTeX, Markdown or Word.
     """
 
     name: str
@@ -83,6 +85,12 @@ class Verb:
     title: str | None = None
     plot: Callable[..., Any] | None = None
     plot_kinds: tuple[str, ...] = ()
+    is_document: bool = False
+
+    @property
+    def source_name(self) -> str:
+        """What the macro calls the rows that its column arguments are read from."""
+        return "source"
 
     @property
     def macro(self) -> str:
@@ -110,6 +118,22 @@ class Verb:
         return steps
 
     @property
+    def parameters(self) -> dict[str, bool]:
+        """The macro's parameters in order, and whether each is required."""
+        return ({"source": True} if self.has_source else {}) | {each.name: each.required for each in self.arguments}
+
+    @functools.cached_property
+    def n_fitting(self) -> int:
+        """How many of the steps make a model that can be saved, if the others are its methods; and otherwise 0."""
+        count = 0
+        for step in self.steps:
+            made = step[0].definition.result
+            if len(step) > 1 or step[0].call.when or not (made and made.find("save") and made.find("term_tests")):
+                break
+            count += 1
+        return count if all(bound.is_method for step in self.steps[1:] for bound in step) else 0
+
+    @property
     def per_group(self) -> bool:
         """Whether the whole chain of calls is made for each group, as it is for models."""
         first, *later = (step[0] for step in self.steps)
@@ -119,6 +143,15 @@ class Verb:
     @functools.cached_property
     def arguments(self) -> tuple[Argument, ...]:
         """The options of all the calls, in the macro's order. The required ones come first."""
+        found = {argument.name: argument for argument in self.options_of_steps()}
+        if self.name not in _positions():
+            return tuple(found.values())
+        required, _, optional = map(str.split, _positions()[self.name].partition("*"))
+        names = dict.fromkeys([*required, *optional, *found])
+        return tuple(replace(found[name], required=name in required) for name in names)
+
+    def options_of_steps(self) -> list[Argument]:
+        """The options of all the calls, in their own order, with the required ones first."""
         found: dict[str, Argument] = {}
         for step in self.steps:
             always = len(step) == 1 and step[0].call.when is None
@@ -128,11 +161,7 @@ class Verb:
                         found[name] = replace(argument, name=name, required=always and argument.required)
             if kinds := [_described(kind, bound.call) for bound in step for kind in bound.call.kinds]:
                 found["kind"] = Argument("kind", "text", f"What to give: {', '.join(kinds)}.")
-        if self.name not in _positions():
-            return tuple(sorted(found.values(), key=lambda argument: not argument.required))
-        required, _, optional = map(str.split, _positions()[self.name].partition("*"))
-        names = dict.fromkeys([*required, *optional, *found])
-        return tuple(replace(found[name], required=name in required) for name in names)
+        return sorted(found.values(), key=lambda argument: not argument.required)
 
     def _bound(self, call: Call, before: Definition | None) -> Bound:
         method = before and before.find(call.target)

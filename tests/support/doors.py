@@ -60,7 +60,7 @@ def _sql(verb, data, arguments):
     listed = []
     if data is not None:
         con.register("given", data)
-        listed.append("'given'")
+        listed.append(f"{verb.source_name} := 'given'" if "models" in arguments else "'given'")
     for name, value in arguments.items():
         if kinds[name] == "table":
             con.register(f"given_{name}", value)
