@@ -3,6 +3,7 @@
 import functools
 import re
 import weakref
+from collections.abc import Sequence
 from pathlib import Path
 
 from duckdb import DuckDBPyConnection
@@ -29,6 +30,26 @@ def definitions() -> dict[str, str]:
         for start, end in zip(starts, [*(match.start() for match in starts[1:]), len(text)], strict=True):
             statements[start[1]] = text[start.start() : end].strip()
     return statements
+
+
+def explained(statements: Sequence[str]) -> str:
+    """Statements as one script for a user to read, after the counting macros that they call, with their comments."""
+    script = ";\n\n".join(statements) + ";"
+    return _sources(frozenset(name for name in _counting_macros() if f"{name}(" in script)) + script
+
+
+@functools.cache
+def _sources(called: frozenset[str]) -> str:
+    needed = needed_by(" ".join(f"{name}()" for name in called))
+    return "".join(f"{temporary(source)}\n\n" for name, source in _counting_macros().items() if name in needed)
+
+
+@functools.cache
+def _counting_macros() -> dict[str, str]:
+    """The source of each macro that does more than read values, with the comment above it."""
+    paths = sorted(sql_folder().glob("*.sql"))[1:]
+    paragraphs = (text for path in paths for text in path.read_text(encoding="utf-8").split("\n\n"))
+    return {found[1]: text.strip() for text in paragraphs if (found := _DEFINITION.search(text))}
 
 
 def needed_by(sql: str) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from survsql.arrays import Floats
 from survsql.errors import check_choice, check_fraction
 
+ALTERNATIVES = ("two-sided", "less", "greater")
 CONF_TYPES = ("plain", "log", "log-log")
 RATE_CONF_TYPES = ("log", "plain")
 
@@ -18,9 +19,13 @@ def critical_value(conf_level: float) -> float:
     return NormalDist().inv_cdf((1 + conf_level) / 2)
 
 
-def normal_p_value(z: Floats) -> Floats:
-    """Two-sided p-values of a few z statistics."""
-    return np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z], dtype=float)
+def normal_p_value(z: Floats, alternative: str = "two-sided") -> Floats:
+    """The p-values of a few z statistics. Against the alternative "less", a negative z has a small one."""
+    if alternative == "two-sided":
+        return np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z], dtype=float)
+    check_choice("alternative", alternative, ALTERNATIVES)
+    sign = 1 if alternative == "greater" else -1
+    return np.array([math.erfc(sign * value / math.sqrt(2)) / 2 for value in z], dtype=float)
 
 
 def chi_square_p_value(statistic: float, df: float) -> float | None:

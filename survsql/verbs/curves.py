@@ -23,6 +23,7 @@ _RANK_METHODS = {
     "hazard_ratios": ("hazard ratios without a model", f"versus:text hazard_ratio {LIMITS}"),
     "pairwise": ("rank tests of each pair of groups", f"versus:text {TEST} p_adjusted"),
 }
+_SIDES = ("alternative", "reference")
 
 _counted = partial(Verb, counted=True)
 
@@ -30,7 +31,7 @@ _counted = partial(Verb, counted=True)
 def _rank_verbs(method: str) -> list[Verb]:
     """A method of the log-rank test, from rows and, if it can do without them, from counts."""
     (what, columns), name = _RANK_METHODS[method], method.replace("_", "-")
-    test = Call("logrank", renamed={"method": "test_method"} if method == "hazard_ratios" else {})
+    test = Call("logrank", renamed={"method": "test_method"} if method == "hazard_ratios" else {}, without=_SIDES)
     verb = partial(Verb, columns=columns, by_group="versus" in columns)
     from_counts = verb(
         f"{name}-from-counts", f"{what}, from observed and expected events", ("logrank_from_counts", method)
@@ -162,6 +163,27 @@ VERBS = [
         "log-rank test, from observed and expected events",
         ("logrank_from_counts",),
         f"observed expected {TEST}",
+    ),
+    _counted(
+        "logrank-worksheet",
+        "a rank test's numbers at risk, observed and expected at each event time",
+        (Call("logrank", without=_SIDES), "worksheet"),
+        "time n_risk observed expected variance weight",
+        echoes={"strata": "stratum"},
+    ),
+    _counted(
+        "logrank-by-stratum",
+        "observed and expected events in each stratum",
+        (Call("logrank", without=_SIDES), "by_stratum"),
+        "observed expected variance ratio",
+        echoes={"strata": "stratum"},
+    ),
+    _counted(
+        "logrank-components",
+        "the four weighted tests of MaxCombo",
+        ("logrank", "components"),
+        "rho gamma score variance z p_value",
+        by_group=False,
     ),
     *(verb for method in _RANK_METHODS for verb in _rank_verbs(method)),
     _counted(

@@ -1,5 +1,6 @@
 """Comparisons that need only a table of counts."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -89,6 +90,7 @@ def logrank_from_counts(
         statistic=statistic,
         df=df,
         p_value=chi_square_p_value(statistic, df),
+        z=math.copysign(math.sqrt(statistic), rank.score[1]) if len(o) == 2 else None,
         _table=groups.hstack(pl.DataFrame({"observed": o, "expected": e})),
         _name="Log-rank test from observed and expected events",
         _groups=groups,

@@ -7,14 +7,18 @@ import polars as pl
 
 from survsql.arrays import Floats, Ints
 from survsql.curves.comparing import rank_sums as sums_of
+from survsql.curves.comparing.maxcombo import EXPONENTS, MaxCombo
 from survsql.curves.comparing.rank_counts import GroupCounts
+from survsql.curves.comparing.rank_influence import robust_pair_variances
 from survsql.curves.comparing.rank_labels import Scores, find_group, group_names, read_scores, unpacked
 from survsql.curves.comparing.rank_sums import RankSums, Weighting
+from survsql.curves.comparing.worksheet import by_stratum, worksheet
+from survsql.curves.influence import Units
 from survsql.data.causes import Code
 from survsql.errors import DataError, check_choice
 from survsql.numerics.inference import chi_square_p_value, critical_value, normal_p_value
 from survsql.numerics.linear import quadratic_form
-from survsql.results import Table, format_test, nan_to_null, result
+from survsql.results import Table, format_test, format_value, nan_to_null, result, titled
 
 MOST_PAIRED_GROUPS = 200
 # Columns of these tables, from which a group column's name must differ.
@@ -29,7 +33,12 @@ class LogRank(Table):
     Attributes
     ----------
     statistic, df, p_value
-        The chi-square test that the groups have the same hazard.
+        The chi-square test that the groups have the same hazard. For MaxCombo, `statistic` is that of the weight that
+        was chosen, and `p_value` allows for the choice.
+    z
+        For two groups, the root of `statistic`, negative if the reference group has the greater hazard.
+    alternative
+        "two-sided", or the side of a one-sided `p_value`.
     conservative
         Whether this and the further tests use the expected counts in place of the hypergeometric variance.
     """
@@ -39,13 +48,61 @@ class LogRank(Table):
     statistic: float
     df: int
     p_value: float | None
+    z: float | None = None
+    alternative: str = "two-sided"
     _groups: pl.DataFrame
     _sums: RankSums
     _weighting: Weighting = Weighting()
     _counts: GroupCounts | None = None  # None for a test made from a table of O and E
     _stratified: bool = False
+    _units: Units | None = None  # if the variances are robust
+    _combination: MaxCombo | None = None
+    _other: int = 1  # of two groups, the one that is not the reference
 
-    def trend(self, scores: Scores | None = None) -> Table:
+    def worksheet(self) -> Table:
+        """The test's terms: the strata and groups, then `time, n_risk, observed, expected, variance, weight`.
+
+        There is a row for each group at each event time. The counts and the hypergeometric variance are unweighted: a
+        group's score sums weight (observed - expected), and its variance, unless robust, sums weight^2 variance.
+
+        Examples
+        --------
+        >>> ss.logrank(trial, "weeks", "relapsed", group_by="arm").worksheet().table.row(0)[:5]
+        ('6-MP', 1.0, 21.0, 0.0, 1.0)
+        """
+        self._refuse_combination("A worksheet needs")
+        return self._derived("Worksheet", worksheet(self._risk_sets("Worksheets"), self._groups, self._weighting))
+
+    def by_stratum(self) -> Table:
+        """The unweighted sums in each stratum: the strata and groups, then `observed, expected, variance, ratio`.
+
+        `variance` is the hypergeometric one of O - E, and `ratio` is O / E.
+
+        Examples
+        --------
+        >>> test = ss.logrank(trial, "weeks", "relapsed", group_by="arm", strata="weeks % 2")
+        >>> test.by_stratum().table["observed"].sum()
+        30.0
+        """
+        return self._derived("Sums by stratum", by_stratum(self._risk_sets("Sums by stratum"), self._groups))
+
+    def components(self) -> Table:
+        """The four tests of MaxCombo, each with its own unadjusted p-value: `rho, gamma, score, variance, z, p_value`.
+
+        Examples
+        --------
+        >>> ss.logrank(trial, "weeks", "relapsed", "arm", method="maxcombo").components().table["z"].round(2).to_list()
+        [4.1, 3.8, 3.61, 3.57]
+        """
+        if (found := self._combination) is None:
+            raise DataError(f"Only method='maxcombo' has components, and this test's method is {self.method!r}.")
+        columns = dict(zip(("rho", "gamma"), np.array(EXPONENTS, float).T, strict=True))
+        columns |= {"score": found.score, "variance": np.diag(found.covariance), "z": found.z}
+        return self._derived(
+            "Components", pl.DataFrame(columns | {"p_value": normal_p_value(found.z, self.alternative)})
+        )
+
+    def trend(self, scores: Scores | None = None, *, alternative: str = "two-sided") -> Table:
         """Test one contrast of the groups, such as a linear trend: `score, variance, statistic, df, p_value`.
 
         A positive `score` means more events where the scores are higher.
@@ -55,6 +112,8 @@ class LogRank(Table):
         scores
             A number for each group, as a list in the order of `table` or as a dict by label. The default is a numeric
             group's own value.
+        alternative
+            "greater" or "less" gives a one-sided p-value, for a hazard that rises or falls with the scores.
 
         Examples
         --------
@@ -65,7 +124,9 @@ class LogRank(Table):
         contrast = read_scores(self._groups, scores)[None]
         score, variance = self._contrasts(contrast)
         columns = {"score": score, "variance": variance, **_tests(score, variance)}
-        return self._derived("Test for trend", pl.DataFrame(columns))
+        columns["p_value"] = normal_p_value(np.sign(score) * np.sqrt(columns["statistic"]), alternative)
+        sides = "" if alternative == "two-sided" else f", one-sided ({alternative})"
+        return self._derived(f"Test for trend{sides}", pl.DataFrame(columns))
 
     def contrast(self, *contrasts: Scores) -> Table:
         """Test several contrasts together: `statistic, df, p_value`. Each is given as the scores of `trend` are.
@@ -90,6 +151,7 @@ class LogRank(Table):
         Each compares two cells with the other two: `term, score, hazard_ratio, std_err, lower, upper, statistic, df,
         p_value`. A main effect is of the second level against the first, and the interaction of the cells at like
         levels against the mixed ones. The ratio is of observed over expected, and `std_err` is of its logarithm.
+        After a robust test, the ratios are NULL.
 
         Parameters
         ----------
@@ -109,7 +171,8 @@ class LogRank(Table):
         observed, expected = (np.stack([plus @ x, (1 - plus) @ x]) for x in (self._sums.observed, self._sums.expected))
         score, variance = self._contrasts(plus - 0.5)
         a, b = (f"{column.name}={column[-1]}" for column in factors)
-        ratios = _ratios(*_observed_over_expected(observed, expected), conf_level)
+        ratio, log_variance = _observed_over_expected(observed, expected)
+        ratios = _ratios(ratio, log_variance if self._units is None else np.full(3, np.nan), conf_level)
         columns = {"term": [a, b, f"{a}:{b}"], "score": score, **ratios, **_tests(score, variance)}
         return self._derived("2x2 factorial", pl.DataFrame(columns))
 
@@ -131,9 +194,12 @@ class LogRank(Table):
         check_choice("adjust", adjust, ("holm", "bonferroni"))
         if (k := self._groups.height) > MOST_PAIRED_GROUPS:
             raise DataError(f"Pairwise tests take at most {MOST_PAIRED_GROUPS} groups, and there are {k:,}.")
-        first, second = np.triu_indices(k, 1)
-        sums = sums_of.pair_sums(self._risk_sets("Pairwise tests"), self._weighting, first, second)
+        self._refuse_combination("Pairwise tests need")
+        (first, second), counts = np.triu_indices(k, 1), self._risk_sets("Pairwise tests")
+        sums = sums_of.pair_sums(counts, self._weighting, first, second)
         variance = sums.covariance
+        if self._units is not None:
+            variance = robust_pair_variances(counts, self._units, self._weighting, first, second)
         if self.conservative:
             variance = np.where(variance > 0, sums_of.ratio(sums.expected.prod(axis=0), sums.expected.sum(axis=0)), 0)
         tests = _tests(sums.score, variance)
@@ -153,7 +219,7 @@ class LogRank(Table):
             "observed-expected", the ratio of O/E; "mantel-haenszel", exp((O - E) / V) from the pair's own log-rank
             test; or "medians", which assumes exponential times.
         reference
-            The group to compare with. By default, the first.
+            The group to compare with. By default the test's own reference, or else the first.
         conf_level
             The level of the limits.
 
@@ -164,7 +230,11 @@ class LogRank(Table):
         2.875
         """
         check_choice("method", method, ("observed-expected", "mantel-haenszel", "medians"))
-        base = 0 if reference is None else find_group(self._groups, reference)
+        if self._units is not None:
+            raise DataError(
+                "These ratios have no robust variance. Use cox, with the same sampling_weights and cluster."
+            )
+        base = int(self._other == 0) if reference is None else find_group(self._groups, reference)
         others = np.delete(np.arange(self._groups.height), base)
         pairs = np.stack([others, np.full_like(others, base)])
         with np.errstate(all="ignore"):
@@ -180,10 +250,11 @@ class LogRank(Table):
                 estimate, variance = median[base] / median[others], (1 / self._sums.observed[pairs]).sum(axis=0)
         table = self._pairs(pairs[0], pairs[1], _ratios(estimate, variance, conf_level))
         title = f"Hazard ratios ({method}), {100 * conf_level:g}% limits"
-        return Table(sql=self.sql, _tally=self._tally, _table=nan_to_null(table), _name=title)
+        return titled(self, title, nan_to_null(table))
 
     def _contrasts(self, matrix: Floats) -> tuple[Floats, Floats]:
         """Each row's score and variance. The variance is a sum over pairs of groups, so that none of it cancels."""
+        self._refuse_combination("A contrast of the groups needs")
         variance = [-(self._sums.covariance * np.subtract.outer(row, row) ** 2).sum() / 2 for row in matrix]
         return matrix @ self._sums.score, np.abs(variance)
 
@@ -192,6 +263,10 @@ class LogRank(Table):
             return self._contrasts(np.eye(2)[pairs[0]] - 0.5)
         sums = sums_of.pair_sums(self._risk_sets("Mantel-Haenszel ratios without a variance"), Weighting(), *pairs)
         return sums.score, sums.covariance
+
+    def _refuse_combination(self, needs: str) -> None:
+        if self._combination is not None:
+            raise DataError(f"{needs} one weight, and MaxCombo has four. Use method='fleming-harrington'.")
 
     def _risk_sets(self, purpose: str) -> GroupCounts:
         if self._counts is None:
@@ -204,12 +279,19 @@ class LogRank(Table):
         return self._groups[first].hstack(pl.DataFrame({"versus": labels.gather(second), **columns}))
 
     def _derived(self, title: str, table: pl.DataFrame) -> Table:
-        form = f"{self.method}{', conservative' * self.conservative}"
-        return Table(sql=self.sql, _tally=self._tally, _table=nan_to_null(table), _name=f"{title} ({form})")
+        form = f"{self.method}{', conservative' * self.conservative}{', robust' * (self._units is not None)}"
+        return titled(self, f"{title} ({form})", nan_to_null(table))
 
     def _notes(self) -> list[str]:
         name = "Conservative chi-square" if self.conservative else "Chi-square"
-        return [format_test(name, self.statistic, self.df, self.p_value)]
+        if self._combination is None and self.alternative == "two-sided":
+            return [format_test(name, self.statistic, self.df, self.p_value)]
+        names = group_names(self._groups)
+        z = f"z = {format_value(self.z)} for {names[self._other]} against {names[1 - self._other]}"
+        if self._combination is not None:
+            z += f", the most extreme of four, with the weight {EXPONENTS[list(self._combination.z).index(self.z)]}"
+        sides = "two-sided" if self.alternative == "two-sided" else f"one-sided ({self.alternative})"
+        return [f"{z}; {sides} p {'= ' + format(self.p_value, '.4g') if self.p_value else '< 1e-300'}"]
 
 
 def adjusted(p_values: Floats | Sequence[float], method: str) -> Floats:

@@ -64,14 +64,20 @@ def rank_sums(counts: GroupCounts, weighting: Weighting, cause: int = 1) -> Rank
     progress.report("Summing variances")
     k, weights = len(counts), Weights(weighting)
     observed, expected, score, products = np.zeros(k), np.zeros(k), np.zeros(k), np.zeros((k, k))
+    ever_at_risk = np.zeros(k, bool)
     for times in counts.times(cause):
         progress.checkpoint()
         n, d = times.n_risk @ np.ones(k), times.n_event @ np.ones(k)
         w, share = weights(n, d, times.stratum), times.n_risk / n[:, None]
-        observed += times.n_event.sum(axis=0)
-        expected += d @ share
         score += w @ (times.n_event - d[:, None] * share)
         products += cross_product(share, w**2 * d * tie_correction(n, d))
+        if counts.totals is None:
+            observed += times.n_event.sum(axis=0)
+            expected += d @ share
+        else:
+            ever_at_risk |= share.any(axis=0)
+    if counts.totals is not None:  # with late entry, rounding can leave a trace in a group that expects nothing
+        observed, expected = counts.totals * ever_at_risk
     return RankSums(observed, expected, score, _from_products(products))
 
 

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from survsql import progress
-from survsql.arrays import Floats
-from survsql.curves.comparing.rank_counts import GroupCounts, JustBefore, tie_correction
+from survsql.arrays import Array, Floats
+from survsql.curves.comparing.rank_counts import EventTimes, GroupCounts, JustBefore, tie_correction
 from survsql.curves.comparing.rank_sums import ratio
 from survsql.engine.blocks import Block, Store
 from survsql.engine.budget import Budget
@@ -24,8 +24,9 @@ def gray_sums(counts: GroupCounts, cause: int, rho: float, budget: Budget) -> tu
     score, covariance, kept = np.zeros(k), np.zeros((k, k)), []
     try:
         with np.errstate(all="ignore"):
-            for terms, part in _forward(counts, cause, rho):
+            for _, terms, part in curves_forward(counts, cause, rho):
                 score += part
+                del terms["incidence_before"]
                 kept.append(store.keep_block(terms))
             later = JustBefore()
             while kept:
@@ -36,7 +37,10 @@ def gray_sums(counts: GroupCounts, cause: int, rho: float, budget: Budget) -> tu
     return score, covariance
 
 
-def _forward(counts: GroupCounts, cause: int, rho: float) -> Iterator[tuple[Block, Floats]]:
+def curves_forward(
+    counts: GroupCounts, cause: int, rho: float
+) -> Iterator[tuple[EventTimes, dict[str, Array], Floats]]:
+    """Some event times, the terms of the variance at each, and their part of the score."""
     free_before, incidence_before, null_before = JustBefore(np.multiply), JustBefore(), JustBefore()
     ones = np.ones(len(counts))
     for times in counts.times(cause, width=len(counts) ** 2):
@@ -45,7 +49,8 @@ def _forward(counts: GroupCounts, cause: int, rho: float) -> Iterator[tuple[Bloc
         spared = 1 - ratio(own + other, n)
         free = free_before(spared, stratum)
         h = ratio(n, free)
-        yet_to_fail = h * (1 - incidence_before(ratio(own, h), stratum))
+        incidence = incidence_before(ratio(own, h), stratum)
+        yet_to_fail = h * (1 - incidence)
         d, h_total = own @ ones, h @ ones
         rise = d / h_total
         left = 1 - null_before(rise, stratum)
@@ -53,9 +58,10 @@ def _forward(counts: GroupCounts, cause: int, rho: float) -> Iterator[tuple[Bloc
         weight = np.where(compared, left**rho, 0.0)
         score = weight @ (own - yet_to_fail * (d / (yet_to_fail @ ones))[:, None])
         share = ratio((left - rise)[:, None], free * spared)  # (1 - F0) / S
-        terms = {
+        terms: dict[str, Array] = {
             "stratum": stratum,
             "h": h,
+            "incidence_before": incidence,
             "weight": weight,
             "null_hazard": np.where(compared & (d > 0), rise / left, 0.0),
             "share": share,
@@ -63,7 +69,7 @@ def _forward(counts: GroupCounts, cause: int, rho: float) -> Iterator[tuple[Bloc
             "own": ratio(rise[:, None] * tie_correction(h_total[:, None] * free, d[:, None]), h),
             "other": ratio(other * tie_correction(n, other), h**2),
         }
-        yield terms, score
+        yield times, terms, score
 
 
 def _covariance(terms: Block, later: JustBefore) -> Floats:
