@@ -90,6 +90,10 @@ class Predictor(ABC):
     def variance(self, influence: Any, times: Floats) -> Floats:
         """The variance (k,) of that sum."""
 
+    def total_variance(self, influence: Any, times: Floats) -> float:
+        """The variance of the total of those sums over the times. As written, for an influence (k, parameters)."""
+        return float(self.variance(influence.sum(axis=0, keepdims=True), times[:1])[0])
+
     @abstractmethod
     def quantiles(self, block: Block, probs: Floats, z: float, conf_type: str) -> dict[str, Floats]:
         """The `time` (n, k) at which S falls to 1 - prob, and its `lower` and `upper` limits; NaN if it never does."""

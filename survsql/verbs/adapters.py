@@ -10,6 +10,7 @@ from survsql.curves.survival.points import sample_points as sample_points
 from survsql.data.fields import Labels, label_fields
 from survsql.engine.quoting import identifier, literal
 from survsql.errors import DataError
+from survsql.fitting.state import state_of
 from survsql.results import Table, titled
 
 _Method = Callable[..., Any]
@@ -60,3 +61,9 @@ def attrition(follow_up: _Method, **options: Any) -> Table:
     found = follow_up(keys=[], **options)
     table: pl.DataFrame = found.attrition
     return titled(found, "Attrition", table)
+
+
+def without_points(adjusted_curves: _Method, **options: Any) -> Any:
+    """Adjusted curves for a later call that has times of its own, so that whole curves are not drawn for nothing."""
+    known = state_of(adjusted_curves.__self__)  # type: ignore[attr-defined]
+    return adjusted_curves(times=None if known.model.known_times(known) is not None else 0, **options)

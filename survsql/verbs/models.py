@@ -1,6 +1,7 @@
 """Verbs that fit a model, and then report it, check it or predict from it."""
 
 from survsql.verbs.curves import LIMITS, TEST
+from survsql.verbs.signatures import Kind
 from survsql.verbs.verb import Call, Verb, draw
 
 _FIT = "n n_events converged:flag"
@@ -8,6 +9,8 @@ _KEYS = {"keys": "keys"}
 _PARAMETRIC_PLOTS = ("forest", "survival", "hazard", "cox-snell")
 _OUTCOME = {name: f"newdata_{name}" for name in ("time", "event", "entry", "weights")}
 
+_REFERENCE: dict[str, tuple[str, Kind]] = {"reference": ("reference", "texts")}
+_STANDARDISED = Call("adjusted_curves", without=("times", "probs", "conf_type"), through="without_points")
 _SURVIVAL = Call("survival", when="times", kinds=("survival",), through="labelled")
 _CURVES = (
     Call("restricted_mean", when="tau", kinds=("restricted-mean",), through="labelled"),
@@ -51,6 +54,27 @@ def _shared(prefix: str, what: str, model: str | Call, *methods: str) -> list[Ve
             (model, "adjusted_curves"),
             f"quantile score time survival {LIMITS} converged:flag",
             plot=draw,
+        ),
+        "compare": Verb(
+            f"{prefix}standardised-effects",
+            f"differences and ratios of survival or risk, standardised by {what}",
+            (model, _STANDARDISED, Call("compare", forms=_REFERENCE)),
+            f"time contrast:text estimate {LIMITS} z p_value converged:flag",
+            title="Standardised effects against the reference group",
+        ),
+        "restricted_mean": Verb(
+            f"{prefix}standardised-means",
+            f"restricted means, standardised by {what}",
+            (model, _STANDARDISED, "restricted_mean"),
+            f"tau mean {LIMITS} converged:flag",
+            title="Standardised restricted means",
+        ),
+        "compare_restricted_means": Verb(
+            f"{prefix}compare-standardised-means",
+            f"differences and ratios of restricted means, standardised by {what}",
+            (model, _STANDARDISED, Call("compare_restricted_means", forms=_REFERENCE)),
+            f"tau contrast:text estimate {LIMITS} z p_value converged:flag",
+            title="Standardised restricted means against the reference group",
         ),
         "concordance": Verb(
             f"{prefix}concordance",
@@ -232,7 +256,16 @@ _OTHERS = [
         (_linear("risk"), _HAZARD, *_CURVES),
         f"linear_predictor risk {_SMOOTH_COLUMNS}",
     ),
-    *_shared("poisson-", "a Poisson model", "registry.poisson", "residuals", "adjusted_curves"),
+    *_shared(
+        "poisson-",
+        "a Poisson model",
+        "registry.poisson",
+        "residuals",
+        "adjusted_curves",
+        "compare",
+        "restricted_mean",
+        "compare_restricted_means",
+    ),
     Verb("logistic", "logistic regression", ("logistic",), _coefficients("odds_ratio"), plot=draw),
     _predictions(
         "logistic-",

@@ -75,7 +75,7 @@ def _sums(stretches: Iterable[Stretch], noise: Noise, taus: Floats, risk: Floats
             slopes = parts * risk[:, None]
             sums[:, k, 2:] += slopes @ steps.moment
             if steps.knot is not None:
-                on_knots[:, k] += _shared_out(slopes, steps.knot, n_knots)
+                on_knots[:, k] += shared_out(slopes, steps.knot, n_knots)
                 continue
             own = slopes * steps.noise  # H at two times shares the noise of the earlier
             so_far = earlier[:, k] + np.cumsum(own, axis=1)
@@ -102,7 +102,7 @@ def _with_ends(stretches: Iterable[Stretch], size: int, last: float) -> Iterator
             return
 
 
-def _shared_out(values: Floats, knot: Floats, n_knots: int) -> Floats:
+def shared_out(values: Floats, knot: Floats, n_knots: int) -> Floats:
     """Values (m, T) at steps, each shared between the knots on its two sides (m, K)."""
     below = np.floor(knot).astype(np.intp)
     above, share = np.minimum(below + 1, n_knots - 1), knot - below

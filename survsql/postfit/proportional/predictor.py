@@ -15,7 +15,7 @@ from survsql.fitting.predictor import Linear, Predictor, Request, RowSql, even_g
 from survsql.fitting.state import FitState
 from survsql.numerics.linear import covariance_root
 from survsql.numerics.sums import sum_by_index
-from survsql.postfit.proportional.areas import Noise, Stretch, step_areas
+from survsql.postfit.proportional.areas import Noise, Stretch, shared_out, step_areas
 from survsql.postfit.proportional.baseline import Baseline
 from survsql.postfit.proportional.quantiles import RowCurves, Steps, crossing_times
 
@@ -81,6 +81,22 @@ class Proportional(Predictor):
         (weight, moment), steps = influence, self.steps_at(np.arange(len(self.baseline.end)), times)
         gradient = moment - np.einsum("sk,skp->kp", weight, steps["mean"])
         return np.asarray(self.baseline.noise_of_sum(weight, steps) + ((gradient @ self.root) ** 2).sum(axis=1))
+
+    def total_variance(self, influence: tuple[Floats, Floats], times: Floats) -> float:
+        if self.root is None:
+            return np.nan
+        (weight, moment), steps = influence, self.steps_at(np.arange(len(self.baseline.end)), times)
+        moving = np.isfinite(steps["hazard"]) & (steps["hazard"] > 0)  # at 1 and at 0, S has no error
+        gradient = moment.sum(axis=0) - weight[moving] @ steps["mean"][moving]
+        with np.errstate(all="ignore"):
+            slopes = np.where(moving, weight / steps["hazard"], 0.0)  # by H, and not by its logarithm
+            own = np.where(moving, weight * steps["variance"] * steps["hazard"], 0.0)
+        if (covariance := self.baseline.covariance) is None:
+            noise = (slopes * (2 * np.cumsum(own, axis=1) - own)).sum()  # H at two times shares the earlier's noise
+        else:
+            (on_knots,) = shared_out(slopes[moving][None], steps["knot"][moving], len(covariance))
+            noise = on_knots @ covariance @ on_knots
+        return float(noise + ((gradient @ self.root) ** 2).sum())
 
     def quantiles(self, block: Block, probs: Floats, z: float, conf_type: str) -> dict[str, Floats]:
         found = {name: np.full((len(block["x"]), len(probs)), np.nan) for name in ("time", "lower", "upper")}

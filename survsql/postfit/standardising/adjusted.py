@@ -1,7 +1,7 @@
 """Adjusted survival curves: means of predicted curves, and curves at quantiles of the risk score.
 
-The variance of a mean curve is by the delta method, with the rows' covariates held fixed. An error in a row's log H
-moves its S by -S H times as much, so it is the variance of the sum of log H with those weights.
+The variance of a mean curve is by the delta method. An error in a row's log H moves its S by -S H times as much, so it
+is the variance of the sum of log H with those weights. `moments` has the variance from sampling the rows.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,9 +18,7 @@ from survsql.data.cohort import Cohort
 from survsql.data.fields import Labels, Numbers, Rows, Times, label_fields
 from survsql.data.rows.model_rows import ModelRows
 from survsql.data.rules import Tally
-from survsql.engine import tuning
-from survsql.engine.blocks import Block, take
-from survsql.engine.parallel import total
+from survsql.engine.blocks import Block
 from survsql.errors import DataError, check_choice, count_of, quiet, warn
 from survsql.fitting.predictor import Predictor, Request, even_grid
 from survsql.fitting.state import FitState
@@ -30,6 +28,8 @@ from survsql.postfit.prediction.methods import linear_of
 from survsql.postfit.prediction.new_rows import open_new_rows, prediction_times
 from survsql.postfit.standardising.adjusted_table import AdjustedCurves, Drawn
 from survsql.postfit.standardising.groups import check_assignable, group_labels_of, rows_by_group
+from survsql.postfit.standardising.moments import Standardisation, curve_sums
+from survsql.postfit.standardising.side_by_side import View
 
 METHODS = ("direct", "members", "risk-score")
 
@@ -37,7 +37,6 @@ _MOST_STEPS = 20_000  # event times at which curves are given by default,
 _MOST_WORK = 2e8  # if the rows times the event times are within this
 _MOST_VALUES = 20_000_000  # strata times times times columns
 _MOST_POINTS = 10_000_000  # of all the curves
-_SLICE = 2**18  # predictions made at once
 
 
 def adjusted_curves(
@@ -50,6 +49,7 @@ def adjusted_curves(
     probs: Numbers | None = None,
     form: str = "exponential",
     conf_type: str = "log-log",
+    variance: str = "fixed",
     connection: DuckDBPyConnection | None = None,
 ) -> AdjustedCurves:
     """Survival curves that summarise the predictions for many rows: the fit's own, or those of `newdata`.
@@ -68,6 +68,9 @@ def adjusted_curves(
         By default every event time, or 100 evenly spaced times if the curves are smooth or their steps too many.
     probs
         For "risk-score", the quantiles: by default the quartiles, or with `group_by` the median.
+    variance
+        "fixed" takes the rows' covariates as given. "population" takes the rows as a sample of a population, and
+        adds the variance that comes from sampling them.
     form, conf_type, connection
         As for `survival`.
 
@@ -78,6 +81,9 @@ def adjusted_curves(
     [0.803, 0.347]
     """
     check_choice("method", method, METHODS)
+    check_choice("variance", variance, ("fixed", "population"))
+    if variance == "population" and method == "risk-score":
+        raise DataError("variance='population' is for a mean over rows. Use method='direct' or method='members'.")
     if probs is not None and method != "risk-score":
         raise DataError("probs applies only to method='risk-score'.")
     levels = read_probs(([0.5] if group_by else [0.25, 0.5, 0.75]) if probs is None else probs)
@@ -95,14 +101,18 @@ def adjusted_curves(
             asked, complete = _default_times(state, predictor, work)
         _check_size(state, predictor, len(texts) * (len(levels) if method == "risk-score" else 1), len(asked))
         found: list[dict[str, Floats]] = []
+        means: list[tuple[Floats, Floats]] = []
         for rows, group in rows_by_group(cohort, state.columns, texts, assigned=method != "members"):
             codes = None if strata is None else strata.codes_of(rows)
             if method == "risk-score":
                 found += _score_curves(state, predictor, rows, codes, asked, levels)
             else:
-                found.append(
-                    survival_estimates(*_mean(predictor, rows, codes, asked, group), conf_type, state.conf_level)
-                )
+                means.append(_mean(predictor, rows, codes, asked, group))
+    rows_given = None if newdata is None else cohort.study.source
+    recipe = Standardisation(state, rows_given, group_by, texts, method == "direct", form, variance == "population")
+    if recipe.of_population:
+        means = _with_sampling(recipe, predictor, asked, means)
+    found += [survival_estimates(*mean, conf_type, state.conf_level) for mean in means]
     if method == "risk-score":
         scores = pl.DataFrame({"quantile": np.tile(levels, len(texts)), "score": [c.pop("score") for c in found]})
         labels = labels[np.arange(len(texts)).repeat(len(levels))].hstack(scores) if labels.width else scores
@@ -115,7 +125,18 @@ def adjusted_curves(
         conf_type=conf_type,
         conf_level=state.conf_level,
         _curves=Drawn(labels, asked, values, complete, _time_label(state), state.model.survival_label),
+        _recipe=None if method == "risk-score" else recipe,
     )
+
+
+def _with_sampling(
+    recipe: Standardisation, predictor: Predictor, times: Floats, means: list[tuple[Floats, Floats]]
+) -> list[tuple[Floats, Floats]]:
+    """What `_mean` gave for each group, with the variance that comes from sampling the rows."""
+    hazard, log_std_err = np.array(means).transpose(1, 0, 2)
+    more = recipe.sampling_variance(predictor, times, np.exp(-hazard))
+    with np.errstate(all="ignore"):
+        return list(zip(hazard, np.hypot(log_std_err, np.sqrt(more) * np.exp(hazard) / hazard), strict=True))
 
 
 def _own_tally(state: FitState, cohort: Cohort) -> Tally:
@@ -170,26 +191,7 @@ def _mean(
 
 
 def _curve_sums(block: Block, predictor: Predictor, times: Floats, codes: Ints | None, group: int | None) -> Any:
-    """The weight; the weighted sums of S and of S H (k,); and the influence of the latter."""
-    rows = {name: block[name] for name in ("x", "weight", "offset") if name in block}
-    rows |= {} if codes is None else {"stratum": codes[block["stratum"]]}
-    rows = rows if group is None else take(rows, block["group"] == group)
-
-    def sums(part: Block) -> Any:
-        hazard = predictor.cumulative_hazard(part, times)
-        survival = np.exp(-hazard)
-        weights = survival * np.minimum(hazard, 1e300, out=hazard)
-        weights *= part["weight"][:, None]
-        return (
-            part["weight"].sum(),
-            part["weight"] @ survival,
-            weights.sum(axis=0),
-            predictor.influence(part, times, weights),
-        )
-
-    step = max(16, min(_SLICE // len(times), tuning.BLOCK_ROWS))
-    with np.errstate(all="ignore"):
-        return total(sums(take(rows, slice(i, i + step))) for i in range(0, max(len(rows["weight"]), 1), step))
+    return curve_sums(View(slice(None), codes=codes, group=group).rows(block)[0], predictor, times)
 
 
 def _score_curves(

@@ -1,18 +1,23 @@
 """The result of a model's `adjusted_curves`."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from survsql.arrays import Bools, Floats
+from survsql.curves.contrasts import contrast_table, reference_number
 from survsql.curves.survival.summaries import FLAT, read_probs
-from survsql.errors import DataError
+from survsql.data.fields import Times
+from survsql.errors import DataError, check_choice
+from survsql.numerics.inference import critical_value
 from survsql.results import Result, nan_to_null, result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from survsql.postfit.standardising.moments import Standardisation
 
 COLUMNS = ("quantile", "score", "prob", "time", "survival", "std_err", "lower", "upper")
 _TITLES = {
@@ -42,11 +47,88 @@ class AdjustedCurves(Result):
     conf_type: str
     conf_level: float
     _curves: Drawn
+    _recipe: "Standardisation | None" = None
 
     @property
     def table(self) -> pl.DataFrame:
         """The groups; for risk scores, `quantile, score`; then `time, survival, std_err, lower, upper`."""
         return self._frame("time", self._curves.times, self._curves.values)
+
+    def compare(self, times: Times, *, reference: Any = None, scale: str = "survival") -> pl.DataFrame:
+        """Each group's mean curve against the reference group's, allowing for the fit and the rows that they share.
+
+        The columns are the groups, then `time, contrast, estimate, std_err, lower, upper, z, p_value`. A ratio's
+        standard error is that of its logarithm. The rows are read again, so the times need not be those of `table`.
+
+        Parameters
+        ----------
+        times
+            The times at which the curves are compared.
+        reference
+            A group's label, or a list of its labels if there are several group columns. By default the first group.
+        scale
+            "survival" gives the `difference` and the `ratio` of survival, and the `risk_ratio`. "risk" gives the
+            `difference` and the `ratio` of the risk, which is 1 - S.
+
+        Examples
+        --------
+        >>> curves = ss.cox(trial, "weeks", "relapsed", "arm").adjusted_curves(group_by="arm")
+        >>> curves.compare(10, reference="placebo", scale="risk")["estimate"].round(3).to_list()
+        [-0.456, 0.302]
+        """
+        check_choice("scale", scale, ("survival", "risk"))
+        recipe, base = self._of_means, reference_number(self._curves.labels, reference)
+        at, survival, *errors = recipe.survival(times, base)
+        parts = (at, 1 - survival if scale == "risk" else survival, *errors)
+        return contrast_table(self._curves.labels, base, "time", *parts, self.conf_level, risk_ratio=scale != "risk")
+
+    def restricted_mean(self, tau: Times) -> pl.DataFrame:
+        """The area under each mean curve: the groups, then `tau, mean, std_err, lower, upper`.
+
+        Parameters
+        ----------
+        tau
+            The times up to which the mean is taken. It is NULL where the curve is.
+
+        Examples
+        --------
+        >>> fit = ss.parametric(trial, "weeks", "relapsed", "arm", distribution="exponential")
+        >>> fit.adjusted_curves(group_by="arm").restricted_mean(1000)["mean"].round(3).to_list()
+        [39.889, 8.667]
+        """
+        at, mean, variance, _ = self._of_means.restricted_means(tau, 0)
+        std_err = np.sqrt(np.maximum(variance, 0))
+        width = critical_value(self.conf_level) * std_err
+        limits = {"lower": np.maximum(mean - width, 0), "upper": np.minimum(mean + width, at)}
+        return self._frame("tau", at, {"mean": mean, "std_err": std_err, **limits})
+
+    def compare_restricted_means(self, tau: Times, *, reference: Any = None) -> pl.DataFrame:
+        """Each group's restricted mean against the reference group's, as a `difference` and as a `ratio`.
+
+        The columns are those of `compare`, with `tau` for `time`.
+
+        Parameters
+        ----------
+        tau
+            The times up to which the mean is taken.
+        reference
+            A group's label, or a list of its labels if there are several group columns. By default the first group.
+
+        Examples
+        --------
+        >>> fit = ss.parametric(trial, "weeks", "relapsed", "arm", distribution="exponential")
+        >>> curves = fit.adjusted_curves(group_by="arm")
+        >>> curves.compare_restricted_means(1000, reference="placebo")["estimate"].round(3).to_list()
+        [31.222, 4.603]
+        """
+        recipe, base = self._of_means, reference_number(self._curves.labels, reference)
+        return contrast_table(self._curves.labels, base, "tau", *recipe.restricted_means(tau, base), self.conf_level)
+
+    @property
+    def _of_means(self) -> "Standardisation":
+        if self._recipe is None:
+            raise DataError("This needs mean curves. Use method='direct' or method='members'.")
+        return self._recipe
 
     def quantiles(self, probs: float | Iterable[float] = (0.25, 0.5, 0.75)) -> pl.DataFrame:
         """The times at which each curve, and its limits, fall to 1 - prob: `prob, time, lower, upper`.
@@ -91,11 +173,8 @@ class AdjustedCurves(Result):
         n_curves = len(self._curves.values["survival"])
         columns = {name: np.tile(points, n_curves)} | {column: array.ravel() for column, array in values.items()}
         frame = nan_to_null(pl.DataFrame(columns))
-        return (
-            self._curves.labels[np.arange(n_curves).repeat(len(points))].hstack(frame)
-            if self._curves.labels.width
-            else frame
-        )
+        labels = self._curves.labels.rename({column: f"{column}_group" for column in columns}, strict=False)
+        return labels[np.arange(n_curves).repeat(len(points))].hstack(frame) if labels.width else frame
 
     @property
     def _name(self) -> str:

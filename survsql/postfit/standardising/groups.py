@@ -28,14 +28,15 @@ def check_assignable(cohort: Cohort) -> None:
     read = [item for item in cohort.fields.values() if item.role in _MODEL_ROLES]
     for item in cohort.labels("group"):
         column = cohort.columns.find(item.text)
-        if column is None or not any(_reads(cohort, field, column) for field in read):
+        if column is None or not any(reads(cohort, field, column) for field in read):
             raise DataError(
                 f"group_by {item.text!r} is not a column that the model reads, so rows cannot be assigned to its "
                 "groups. Add it to the formula or the strata, or use method='members'."
             )
 
 
-def _reads(cohort: Cohort, item: Field, column: str) -> bool:
+def reads(cohort: Cohort, item: Field, column: str) -> bool:
+    """Whether a field's SQL mentions a column."""
     name = re.escape(identifier(column)[1:-1])
     return bool(re.search(rf"(?<!\w){name}(?!\w)", cohort.columns.compile(item)[0], re.IGNORECASE))
 
@@ -95,7 +96,7 @@ def _assigned(cohort: Cohort, values: list[str]) -> Iterator[Cohort]:
     for item in cohort.fields.values():
         if item.role in _MODEL_ROLES:
             fields.append(item)
-            if not any(_reads(cohort, item, name) for name in names):
+            if not any(reads(cohort, item, name) for name in names):
                 continue
         # A field that changes is read as it was too, so that a row which lacked it stays out.
         name = f"covariate_original_{len(originals)}" if item.role in _MODEL_ROLES else item.name
