@@ -49,6 +49,7 @@ if TYPE_CHECKING:
     from survsql.plots.scatter import censored_scatter as censored_scatter
     from survsql.plugin.connection import connect as connect
     from survsql.plugin.connection import install as install
+    from survsql.postfit.inference.pooling import pool as pool
 
 _HOMES = {
     "life_table": "curves.life_tables.actuarial",
@@ -85,6 +86,7 @@ _HOMES = {
     "logistic": "models.logistic.fit",
     "compare_distributions": "models.parametric.comparison",
     "parametric": "models.parametric.estimator",
+    "pool": "postfit.inference.pooling",
     "load": "models.catalogue",
 }
 _NAMESPACES = ("causal", "planning", "registry", "report", "selection")

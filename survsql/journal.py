@@ -1,10 +1,12 @@
 """Numbers as a journal prints them: "0.59 (0.42 to 0.82)", "<0.001", "not reached"."""
 
 import math
+from collections.abc import Iterable
 from decimal import ROUND_HALF_UP, Context, Decimal
 
 NOT_ESTIMABLE = "not estimable"
 NOT_REACHED = "not reached"
+REFERENCE = "reference"
 _MOST_DIGITS = 8
 _ROUNDING = Context(prec=400, rounding=ROUND_HALF_UP)
 
@@ -75,3 +77,14 @@ def p_value(p: float | None) -> str:
 def with_level(name: str, conf_level: float) -> str:
     """The heading of a column of estimates with limits: "Hazard ratio (95% CI)"."""
     return f"{name.replace('_', ' ').capitalize()} ({100 * conf_level:g}% CI)"
+
+
+def time_digits(times: Iterable[float | None]) -> int:
+    """The decimals for some times: none if all are whole, and otherwise one, or enough for the smallest."""
+    known = [abs(time) for time in times if time is not None and 0 < abs(time) < math.inf]
+    return 0 if all(time % 1 == 0 for time in known) else digits_for(min(known))
+
+
+def median(estimate: float | None, lower: float | None, upper: float | None, digits: int) -> str:
+    """A median time with its limits, any of which the curve may never have reached."""
+    return interval(estimate, lower, upper, digits, NOT_REACHED)

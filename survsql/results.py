@@ -207,6 +207,11 @@ def tally_of(found: Result) -> Tally | None:
     return found._tally
 
 
+def landmark_of(found: Result) -> float | None:
+    """The time from which a result's follow-up was analysed, if it has a landmark."""
+    return found._landmark
+
+
 def titled(found: Result, title: str, table: pl.DataFrame) -> Table:
     """Another table with a result's counts."""
     return Table(sql=found.sql, _tally=found._tally, _landmark=found._landmark, _table=table, _name=title)

@@ -96,6 +96,10 @@ class Model:
         """The counts to report. It may still refuse the rows, now that the likelihood has counted them."""
         return problem.rows.tally
 
+    def event_sql(self, cohort: Cohort) -> str:
+        """SQL for how many of the events that `tally` counts a row has."""
+        return f"event * (1 - {self.scored_arrays().get('competing', 0)})"
+
     def running_away(self, maximum: Maximum, layout: Layout) -> Bools:
         """Which parameters are infinite, where the model knows of more than the search saw."""
         return maximum.infinite

@@ -1,67 +1,84 @@
-"""The forest plot of a model, in which only a coefficient that is a ratio on its own is drawn as one."""
+"""The forest plots of models and of subgroups. Only a coefficient that is a ratio on its own is drawn as one."""
 
-import ast
-from collections import defaultdict
-from collections.abc import Collection
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from survsql.data.formula.design import Design
-from survsql.data.formula.expressions import parse_expression
-from survsql.data.formula.variables import Factor, Spline, Variable
+import polars as pl
+
+from survsql import journal
 from survsql.fitting.state import FitState
 from survsql.plots.forest import forest_plot
-from survsql.postfit.inference.methods import places_of
+from survsql.postfit.inference.levels import Line, counted_lines
+from survsql.postfit.inference.levels import curve_columns as curve_columns
 from survsql.postfit.inference.tables import coefficient_table
+from survsql.report.entries import Entry, note_for
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_CURVE = "a curve: no single ratio"
-
 
 def plot_coefficients(state: FitState, ax: "Axes | None") -> "Axes":
-    """Draw the rows of a model's table that belong to its terms."""
-    table, ratio = coefficient_table(state)[places_of(state, None)], state.model.ratio
-    axis_label = f"{ratio.replace('_', ' ').capitalize()} ({100 * state.conf_level:g}% limits)"
-    aliased = table.filter(status="aliased")["term"].to_list()
-    curves: dict[str, str] = {}
-    for prefix, design in zip(state.model.prefixes, state.designs, strict=True):
-        found = curve_columns(design, [name.removeprefix(prefix) for name in aliased if name.startswith(prefix)])
-        curves |= {prefix + name: prefix + term for name, term in found.items()}
-    lines, seen = [], set()
-    for name, value, lower, upper, status in table.select("term", ratio, "lower", "upper", "status").iter_rows():
-        if name not in curves:
-            lines.append((name, value, lower, upper, None if status == "ok" else status))
-        elif curves[name] not in seen:
-            seen.add(curves[name])
-            lines.append((curves[name], None, None, None, _CURVE))
-    *columns, notes = ([line[i] for line in lines] for i in range(5))
-    return forest_plot(*columns, axis_label=axis_label, notes=notes, ax=ax)
+    """Draw a model's terms, level by level."""
+    return plot_estimates([state], coefficient_table(state), ax)
 
 
-def curve_columns(design: Design, aliased: Collection[str]) -> dict[str, str]:
-    """The columns that make up a curve, each with its term's name. None of them can change while the rest stay.
+def plot_estimates(states: Sequence[FitState], table: pl.DataFrame, ax: "Axes | None") -> "Axes":
+    """The same for one fit or for pooled ones, given their table with a row for every parameter."""
+    ratio, entries = states[0].model.ratio, []
 
-    They are a spline's, and those of several functions of one measurement, such as `x + I(x^2)`.
-    """
-    used = {text for column in design.columns if column.name not in aliased for text in column.term}
-    curved = {variable.text for variable in design.variables if isinstance(variable, Spline)}
-    functions = defaultdict(set)
-    for variable in design.variables:
-        if variable.text in used and len(read := set(variable.source_columns)) == 1 and not _is_step(variable):
-            functions[read.pop().casefold()].add(variable.text)
-    curved.update(*(texts for texts in functions.values() if len(texts) > 1))
-    return {column.name: design.term_label(column.term) for column in design.columns if curved & set(column.term)}
+    def entry(line: Line, *counted: Line) -> Entry:
+        row = table.row(line.places[0], named=True) if line.kind == "ratio" else {"status": line.kind}
+        counts = {"n": [each.n for each in counted], "Events": [each.n_event for each in counted]}
+        return Entry(
+            (line.level or "") if is_level(line) else line.variable,
+            (row.get(ratio), row.get("lower"), row.get("upper")),
+            note_for(row["status"]),
+            {heading: " vs ".join(map(journal.count, values)) for heading, values in counts.items()},
+            {"P value": journal.p_value(row.get("p_value"))},
+            indented=is_level(line),
+        )
+
+    def is_level(line: Line) -> bool:
+        return line.name != line.variable
+
+    for variable, run in itertools.groupby(counted_lines(states), key=lambda line: line.variable):
+        lines = list(run)
+        if len(lines) == 2 and lines[0].kind == "reference" and not is_level(lines[1]):
+            entries.append(entry(lines[1], *reversed(lines)))  # a number with two values keeps its one line
+        else:
+            entries += [Entry(variable, note="")] * is_level(lines[0]) + [entry(line, line) for line in lines]
+    return plot_entries(entries, ratio, states[0].conf_level, ax)
 
 
-def _is_step(variable: Variable) -> bool:
-    """Whether it is a factor or a condition, such as `I(age > 65)`, whose ratio is the size of a step."""
-    if isinstance(variable, Factor | Spline):
-        return isinstance(variable, Factor)
-    expression = parse_expression(variable.text)
-    tree = expression.tree
-    while isinstance(tree, ast.Call) and expression.column(tree.func) == "I":
-        tree = tree.args[0]
-    return isinstance(tree, ast.Compare | ast.BoolOp) or (
-        isinstance(tree, ast.UnaryOp) and isinstance(tree.op, ast.Not)
+def plot_entries(
+    entries: Sequence[Entry],
+    ratio: str,
+    conf_level: float,
+    ax: "Axes | None",
+    digits: int = 2,
+    sides: Sequence[str] = (),
+) -> "Axes":
+    """Draw entries from top to bottom. A column of text that is empty throughout is left out."""
+
+    def columns(cells: Sequence[Mapping[str, str]]) -> dict[str, list[str]]:
+        headings = dict.fromkeys(heading for own in cells for heading, text in own.items() if text)
+        return {heading: [own.get(heading, "") for own in cells] for heading in headings}
+
+    return forest_plot(
+        [entry.label for entry in entries],
+        [entry.ratio[0] for entry in entries],
+        [entry.ratio[1] for entry in entries],
+        [entry.ratio[2] for entry in entries],
+        axis_label=f"{ratio.replace('_', ' ').capitalize()} ({100 * conf_level:g}% limits)",
+        heading=journal.with_level(ratio, conf_level),
+        pooled=[i for i, entry in enumerate(entries) if entry.is_overall],
+        notes=[entry.note for entry in entries],
+        before=columns([entry.before for entry in entries]),
+        after=columns([entry.after for entry in entries]),
+        indented=[i for i, entry in enumerate(entries) if entry.indented],
+        series=[entry.series for entry in entries],
+        digits=digits,
+        sides=sides,
+        ax=ax,
     )

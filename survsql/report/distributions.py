@@ -13,7 +13,7 @@ from survsql.data.types import is_numeric
 from survsql.engine.quoting import is_nan
 from survsql.errors import DataError
 from survsql.numerics.inference import chi_square_p_value
-from survsql.report.variables import levels_in
+from survsql.report.variables import is_code, levels_in
 
 SUMMARIES = ("mean", "sd", "median", "q1", "q3", "min", "max")
 
@@ -41,7 +41,7 @@ def distribution(cohort: Cohort, item: Field, groups: str, n_groups: int, *, cat
     weighted = "weight * sampling_weight" if cohort.has("sampling_weight") else "weight"
     select = f"SELECT grp, {value} AS v, fsum(weight) AS n, fsum({weighted}) AS w FROM cohort GROUP BY ALL"
     table = f"(SELECT g, v, n, w FROM {cohort.summarise('values', select, ['grp', 'v'])} JOIN {groups} USING (grp))"
-    if is_numeric(kind) and not categorical and not _is_code(cohort, table):
+    if is_numeric(kind) and not categorical and not is_code(cohort, table):
         level, levels = "(v IS NULL)::INTEGER", None
         place = {0: 0, 1: 1}
     else:
@@ -65,14 +65,6 @@ def _refuse_numbers_in_text(cohort: Cohort, item: Field, levels: list[str]) -> N
     except DataError as error:
         problem = str(error).removeprefix("formula: ").partition(". ")[0]
         raise DataError(f"{problem}. Make it a number or, if it has categories, name it in categorical.") from None
-
-
-def _is_code(cohort: Cohort, table: str) -> bool:
-    """Whether every value is 0 or 1, or every value is 1 or 2."""
-    ((is_code,),) = cohort.session.rows(
-        f"SELECT bool_and(v::DOUBLE IN (0, 1)) OR bool_and(v::DOUBLE IN (1, 2)) FROM {table} WHERE v IS NOT NULL"
-    )
-    return bool(is_code)
 
 
 def _summaries(cohort: Cohort, item: Field, table: str, n_groups: int) -> dict[str, Floats]:

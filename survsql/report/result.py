@@ -2,16 +2,18 @@
 
 import html
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import polars as pl
 
 from survsql.errors import DataError
+from survsql.fitting.state import FitState
 from survsql.report.sheet import Sheet, Wording
 from survsql.report.small_counts import HIDDEN, check_below
 from survsql.report.writing import as_html, write_sheet
-from survsql.results import Table, result
+from survsql.results import Result, Table, landmark_of, result
 
 
 @result
@@ -85,3 +87,23 @@ class Report(Table):
 def blocks_of(table: pl.DataFrame, *keys: str) -> list[list[dict[str, Any]]]:
     """A table's rows as dicts, in a list for each value of the keys, in the order in which those first appear."""
     return [part.to_dicts() for part in table.partition_by(*keys, maintain_order=True)]
+
+
+def whole_counts(table: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
+    """The table with these columns as integers, unless weights or imputation made a fraction of any."""
+    is_whole = all((table[name] % 1 == 0).all() for name in names)
+    return table.cast(dict.fromkeys(names, pl.Int64)) if is_whole else table
+
+
+def describe(fit: Result, states: Sequence[FitState], wording: Wording) -> str:
+    """The sentences that say what model a fit is."""
+    first = states[0]
+    parts = [first.model.title(first)]
+    if first.inputs.strata:
+        parts.append(f"stratified by {', '.join(map(wording.variable, first.inputs.strata))}")
+    if (landmark := landmark_of(fit)) is not None:
+        parts.append(f"from the landmark at {landmark:g}")
+    if len(states) > 1:
+        parts.append(f"pooled over {len(states)} imputations, with mean counts")
+    counted = " Counts are of rows, and are not weighted." if first.has("sampling_weights") else ""
+    return f"{', '.join(parts)}.{counted or ' Counts are of rows.' * (first.has('entry') or first.has('cluster'))}"

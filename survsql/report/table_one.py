@@ -13,7 +13,7 @@ from survsql.data.fields import Column, Field, Labels, Names, label_fields
 from survsql.data.groups import label_names, spread_labels
 from survsql.data.reading.sources import takes_where
 from survsql.data.study import Study
-from survsql.errors import DataError, check_choice
+from survsql.errors import DataError
 from survsql.registry.suppression import blanked
 from survsql.report.distributions import (
     SUMMARIES,
@@ -25,7 +25,7 @@ from survsql.report.distributions import (
 from survsql.report.result import Report, blocks_of
 from survsql.report.sheet import Row, Sheet, Wording
 from survsql.report.small_counts import HIDDEN, hidden_with_totals, is_small, unless_hidden
-from survsql.report.variables import Named, group_levels, listed_variables
+from survsql.report.variables import among, group_levels, listed_variables
 from survsql.results import nan_to_null, result
 
 MOST_GROUPS = 50
@@ -104,7 +104,7 @@ def characteristics(
         if (tests or smd) and not cohort.has("group"):
             raise DataError("Tests and standardised differences compare groups. Give group_by.")
         variables = listed_variables(cohort.columns, columns, "columns")
-        as_levels, as_medians = _among(variables, "categorical", categorical), _among(variables, "medians", medians)
+        as_levels, as_medians = among(variables, "categorical", categorical), among(variables, "medians", medians)
         items = [Field(f"columns_{i}", variable.text, "label", optional=True) for i, variable in enumerate(variables)]
         cohort.add(*items)
         cohort.collapse()
@@ -135,14 +135,6 @@ def characteristics(
         _overall=bool(overall) or not groups.width,
         _smd=bool(groups.width and (sampling_weights is not None if smd is None else smd)),
     )
-
-
-def _among(variables: Sequence[Named], option: str, names: Names) -> list[str]:
-    listed = [item.text for item in label_fields(option, names)]
-    known = {variable.text: variable.name for variable in variables} | {name: name for name, _ in variables}
-    for name in listed:
-        check_choice(f"Each of {option}", name, known)
-    return [known[name] for name in listed]
 
 
 def _groups(cohort: Cohort) -> tuple[str, pl.DataFrame]:

@@ -1,5 +1,6 @@
 """The columns that a report describes or splits by, and their levels."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import polars as pl
@@ -7,10 +8,10 @@ import polars as pl
 from survsql import limits
 from survsql.data.cohort import Cohort
 from survsql.data.comparing import level_name
-from survsql.data.fields import Columns, Field, Labels, label_fields
+from survsql.data.fields import Columns, Field, Labels, Names, label_fields
 from survsql.data.types import is_numeric
 from survsql.engine.quoting import identifier
-from survsql.errors import DataError
+from survsql.errors import DataError, check_choice
 
 
 class Named(NamedTuple):
@@ -50,6 +51,23 @@ def levels_in(cohort: Cohort, item: Field, table: str) -> list[tuple[str, str]]:
             "Leave it out, or group its values with an expression such as age >= 65."
         )
     return [(text, text.removesuffix(".0") if is_numeric(kind) else text) for text in texts]
+
+
+def is_code(cohort: Cohort, table: str) -> bool:
+    """Whether every number `v` of a table is 0 or 1, or every one is 1 or 2."""
+    ((found,),) = cohort.session.rows(
+        f"SELECT bool_and(v::DOUBLE IN (0, 1)) OR bool_and(v::DOUBLE IN (1, 2)) FROM {table} WHERE v IS NOT NULL"
+    )
+    return bool(found)
+
+
+def among(variables: Sequence[Named], option: str, names: Names) -> list[str]:
+    """The variables that an option names, checked."""
+    listed = [item.text for item in label_fields(option, names)]
+    known = {variable.text: variable.name for variable in variables} | {name: name for name, _ in variables}
+    for name in listed:
+        check_choice(f"Each of {option}", name, known)
+    return [known[name] for name in listed]
 
 
 def group_levels(groups: pl.DataFrame) -> list[list[tuple[str, str]]]:

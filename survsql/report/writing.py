@@ -152,10 +152,11 @@ def as_word(sheet: Sheet) -> Any:
         return row.cells
 
     if sheet.spanners:
-        starts = {places[0]: text for text, places in sheet.spanners}
-        cells = add_row([starts.get(j, "") for j in range(len(widths))], is_header=True)
-        for _, places in sheet.spanners:
-            cells[places[0]].merge(cells[places[-1]])
+        cells = add_row([""] * len(widths))
+        for text, places in sheet.spanners:
+            (merged := cells[places[0]].merge(cells[places[-1]])).text = ""
+            merged.paragraphs[0].add_run(text).bold = True
+            merged.paragraphs[0].alignment = docx.enum.text.WD_ALIGN_PARAGRAPH.CENTER
     add_row(list(sheet.header), is_header=True)
     for row in sheet.rows:
         cells = add_row([row.label, *row.cells])

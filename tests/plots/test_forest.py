@@ -1,6 +1,7 @@
 """A forest plot draws only what is a ratio, and keeps its numbers inside the figure."""
 
 import matplotlib.pyplot as plt
+import polars as pl
 import pytest
 
 import survsql as ss
@@ -10,7 +11,8 @@ CURVE = "a curve: no single ratio"
 
 
 def not_drawn(ax):
-    lines = list(zip(ax.get_yticklabels(), ax.texts, strict=True))
+    numbers = zip(ax.get_yticklabels(), ax.texts, strict=False)
+    lines = [(label, text) for label, text in numbers if text.get_text() not in ("", "reference")]
     names = [label.get_text() for label, text in lines if text.get_text() == CURVE]
     assert sum(line.get_marker() == "s" for line in ax.lines) == len(lines) - len(names)
     return names
@@ -29,6 +31,24 @@ def not_drawn(ax):
 @pytest.mark.parametrize("model", [ss.cox, ss.parametric])
 def test_a_curve_is_named_and_not_drawn(model, formula, curves):
     assert not_drawn(model(simulated(), "time", "event", formula).plot()) == curves
+
+
+def test_each_level_has_its_line_with_its_subjects_and_events(trial):
+    rows = trial.with_columns(early=pl.int_range(42) == 30)
+    ax = ss.cox(rows, "weeks", "relapsed", "arm + early").plot()
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["arm", "6-MP", "placebo", "early"]
+    cells = [{text.get_text() for text in ax.texts if text.xy[1] == i} for i in range(4)]
+    assert {"reference", "21", "9"} <= cells[1]
+    assert {"1 vs 41", "1 vs 29"} <= cells[3]
+
+
+def test_a_fit_whose_source_has_changed_is_drawn_without_counts(trial, tmp_path):
+    trial.write_parquet(path := tmp_path / "trial.parquet")
+    fit = ss.cox(path, "weeks", "relapsed", "arm")
+    trial.head(30).write_parquet(path)
+    texts = {text.get_text() for text in fit.plot().texts}
+    assert "4.82 (2.15 to 10.81)" in texts
+    assert "Events" not in texts
 
 
 def test_effects_over_time_leave_out_a_spline():

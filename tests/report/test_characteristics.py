@@ -9,16 +9,11 @@ import pytest
 import survsql as ss
 from tests.support.compare import assert_close, assert_columns
 from tests.support.data import r_answers, simulated
+from tests.support.printing import printed
 
 SIX = pl.DataFrame(
     {"arm": list("aaabbb"), "age": [50, 60, float("nan"), 40, 41, 45], "sex": [1, 2, 2, None, 1, 1]}, strict=False
 )
-
-
-def printed(report):
-    """The cells of each line between the rules."""
-    lines = re.split(r"\n-{5,}", repr(report))[1].strip().splitlines()
-    return [re.split(r" {2,}", line.strip()) for line in lines]
 
 
 @pytest.mark.parametrize(("answers", "weights"), [("plain", None), ("weighted", "sw")])

@@ -7,15 +7,17 @@ from survsql.data.cohort import Cohort
 from survsql.data.comparing import Level, as_values, level_name
 from survsql.data.fields import Columns
 from survsql.data.formula.expressions import parse_expression
-from survsql.data.formula.variables import Variable
+from survsql.data.formula.variables import Factor, Variable
 from survsql.data.reading.column_meanings import levels_of, not_a_level
 from survsql.engine.quoting import identifier, literal
 from survsql.errors import DataError
 
 
 def with_orders(variable: Variable, columns: Columns) -> Variable:
-    """The variable, knowing the levels of each enum that it compares by order."""
-    ordered = (name for name, _, by_order in parse_expression(variable.text).compared_columns() if by_order)
+    """The variable, knowing the levels of each enum that it compares by order, or that it adds a level to."""
+    ordered = [name for name, _, by_order in parse_expression(variable.text).compared_columns() if by_order]
+    if isinstance(variable, Factor) and variable.missing is not None:
+        ordered += variable.source_columns
     orders = {name: levels_of(columns.types[columns.require(name, "formula")]) for name in ordered}
     return replace(variable, orders=tuple((name, levels) for name, levels in orders.items() if levels))
 

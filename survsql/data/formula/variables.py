@@ -13,7 +13,7 @@ from duckdb.sqltypes import DuckDBPyType
 
 from survsql import limits
 from survsql.data.comparing import Level as Level
-from survsql.data.comparing import by_digits, level_text, single
+from survsql.data.comparing import as_values, by_digits, level_text, single
 from survsql.data.comparing import level_name as level_name
 from survsql.data.formula.expressions import FACTOR_CALLS, TOKEN, Expression, Lookup, parse_expression
 from survsql.data.formula.polynomials import monic
@@ -81,6 +81,7 @@ class Factor(Variable):
     levels: tuple[Level, ...] = ()
     coding: str = "reference"
     listed: tuple[Level, ...] = ()  # the option `levels`
+    missing: str | None = None  # the level that a missing value has, in place of dropping its row
 
     def learn(self, found: list[Any], unused: Sequence[Level] = ()) -> Self:
         """The factor with the levels found in the data, which come in sort order. `unused` levels may be listed."""
@@ -90,8 +91,13 @@ class Factor(Variable):
                 "stored as text? Use it as strata or cluster, merge levels, or cast it to a number."
             )
         levels = tuple(float(level) if isinstance(level, decimal.Decimal) else level for level in found)
+        absent = [level for level in levels if level == self.missing and level not in self.listed]
+        levels = tuple(level for level in levels if level not in absent)
+        if self.missing is not None:
+            levels = self._in_own_order(levels)
         if self.listed:
-            levels = self._as_listed(levels, unused)
+            levels = self._as_listed(levels, unused or [level for _, order in self.orders for level in order])
+        levels = (*levels, *absent)
         if self.reference is None:
             return replace(self, levels=levels, reference=levels[0])
         for level in levels:
@@ -125,6 +131,8 @@ class Factor(Variable):
 
     def source_sql(self, lookup: Lookup, *, lenient: bool = False) -> str:
         sql, expression = super().source_sql(lookup, lenient=lenient), parse_expression(self.text)
+        if self.missing is not None:
+            return _text_or(sql, self.missing)
         column = expression.column(self._argument(expression))
         inexact = any(isinstance(level, float) and single(level) != level for level in self.levels)
         # The SQL may be run on other rows, where the column is a FLOAT.
@@ -135,6 +143,13 @@ class Factor(Variable):
         numbers = [level for level in self.levels if isinstance(level, float) and abs(level) < 1e38]
         widened = any(single(level) == level != float(str(np.float32(level))) for level in numbers)
         return replace(parse_expression(self.text), stepped=not widened)
+
+    def _in_own_order(self, levels: tuple[Level, ...]) -> tuple[Level, ...]:
+        """Levels that became text to make room for `missing`, in the order of their enum or of their numbers."""
+        order = {name: i for _, names in self.orders for i, name in enumerate(names)}
+        if all(level in order for level in levels):
+            return tuple(sorted(levels, key=lambda level: order[str(level)]))
+        return levels if as_values(levels) is None else tuple(sorted(levels, key=float))
 
     def _as_listed(self, levels: Sequence[Level], unused: Sequence[Level]) -> tuple[Level, ...]:
         found, listed = {level_name(level): level for level in levels}, list(map(level_name, self.listed))
@@ -254,10 +269,22 @@ def _read_factor(expression: Expression, call: ast.Call) -> Factor:
     listed = [expression.listed_levels(keyword.value) for keyword in call.keywords if keyword.arg == "levels"]
     options.pop("levels", None)
     reference, coding = options.pop("ref", None), options.pop("coding", "reference")
+    if not isinstance(missing := _as_flag(options.pop("missing", False)), bool | str) or missing == "":
+        raise expression.error('missing must be True, or a name for the level, as in missing="Unknown"')
     if len(call.args) != 1 or options or not isinstance(reference, Level | None) or coding not in CODINGS:
         raise expression.error('write C(column), and optionally ref="level", levels=["a", "b"] and coding="deviation"')
     label = expression.column(call.args[0]) or _without_options(expression.text)
-    return Factor(expression.text, label, reference, coding=str(coding), listed=listed[0] if listed else ())
+    name = missing if isinstance(missing, str) else "Missing" if missing else None
+    return Factor(
+        expression.text, label, reference, coding=str(coding), listed=listed[0] if listed else (), missing=name
+    )
+
+
+def _text_or(sql: str, missing: str) -> str:
+    """SQL for a value as the name of its level, whatever its type, or for `missing` if it is NULL or NaN."""
+    number = rf"regexp_replace(nullif(TRY_CAST({sql}::VARCHAR AS DOUBLE), 'nan'::DOUBLE)::VARCHAR, '\.0$', '')"
+    text = f"CASE WHEN typeof({sql})[:3] IN ('FLO', 'DOU', 'DEC') THEN {number} ELSE {sql}::VARCHAR END"
+    return f"coalesce({text}, {literal(missing)})"
 
 
 def _read_spline(expression: Expression, call: ast.Call) -> Spline:

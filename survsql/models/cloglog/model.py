@@ -8,9 +8,11 @@ from typing import Any, Self, cast
 import numpy as np
 
 from survsql.arrays import Floats
+from survsql.data.cohort import Cohort
 from survsql.data.formula.design import Design
 from survsql.data.rows.model_rows import ModelRows
 from survsql.data.rules import Tally
+from survsql.engine.quoting import literal
 from survsql.errors import DataError, count_of
 from survsql.fitting.layout import Layout
 from survsql.fitting.model import Model
@@ -59,6 +61,9 @@ class Cloglog(Model):
         if not n_events:
             raise DataError(f"There are no events up to the last break in {count_of(tally.n, 'row')}.")
         return replace(tally, n_events=n_events)
+
+    def event_sql(self, cohort: Cohort) -> str:
+        return f"event * (time <= {literal(self.ends[-1])})::INTEGER"
 
     def details(self, problem: Problem, found: Maximum) -> Floats:
         return np.array(cast(GroupedLikelihood, problem.likelihood).counts[2:])

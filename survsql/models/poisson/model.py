@@ -56,6 +56,9 @@ class Poisson(Model):
             raise DataError(f"There are no events in {count_of(tally.n, 'row')}. Check n_event {column!r}.")
         return replace(tally, n_events=problem.likelihood.event_weight)
 
+    def event_sql(self, cohort: Cohort) -> str:
+        return "n_event"
+
     def details(self, problem: Problem, found: Maximum) -> float:
         return max(2 * (cast(RateLikelihood, problem.likelihood).totals.saturated - found.loglik), 0.0)
 
