@@ -24,12 +24,14 @@ if TYPE_CHECKING:
     from survsql.curves.life_tables.actuarial import life_table_from_counts as life_table_from_counts
     from survsql.curves.life_tables.hazard_rates import hazard as hazard
     from survsql.curves.life_tables.population import population_life_table as population_life_table
+    from survsql.curves.multistate.estimator import multistate as multistate
     from survsql.curves.survival.cumulative_hazard import nelson_aalen as nelson_aalen
     from survsql.curves.survival.follow_up import follow_up_summary as follow_up_summary
     from survsql.curves.survival.product_limit import kaplan_meier as kaplan_meier
     from survsql.data.reading.read import read as read
     from survsql.data.reshaping.start_stop import split_follow_up as split_follow_up
     from survsql.data.reshaping.start_stop import start_stop as start_stop
+    from survsql.data.reshaping.state_rows import state_rows as state_rows
     from survsql.errors import DataError as DataError
     from survsql.errors import DataWarning as DataWarning
     from survsql.errors import FitWarning as FitWarning
@@ -68,6 +70,8 @@ _HOMES = {
     "read": "data.reading.read",
     "split_follow_up": "data.reshaping.start_stop",
     "start_stop": "data.reshaping.start_stop",
+    "multistate": "curves.multistate.estimator",
+    "state_rows": "data.reshaping.state_rows",
     "DataError": "errors",
     "DataWarning": "errors",
     "FitWarning": "errors",

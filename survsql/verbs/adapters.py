@@ -67,3 +67,9 @@ def without_points(adjusted_curves: _Method, **options: Any) -> Any:
     """Adjusted curves for a later call that has times of its own, so that whole curves are not drawn for nothing."""
     known = state_of(adjusted_curves.__self__)  # type: ignore[attr-defined]
     return adjusted_curves(times=None if known.model.known_times(known) is not None else 0, **options)
+
+
+def transitions(multistate: _Method, **options: Any) -> Table:
+    """The table of transitions between states."""
+    found = multistate(**options)
+    return titled(found, "Transitions", found.transitions)

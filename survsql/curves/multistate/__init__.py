@@ -1,0 +1,1 @@
+"""The probability of being in each of several states."""
