@@ -12,7 +12,8 @@ asked = parser.parse_args()
 if asked.what == "site":
     site.build()
 else:
-    (DOCS / "reference.md").write_text(reference.overview(), encoding="utf-8")
+    if not asked.names or "reference" in asked.names:
+        (DOCS / "reference.md").write_text(reference.overview(), encoding="utf-8")
     for script in tutorials.scripts():
-        if script.stem in (asked.names or [script.stem]):
+        if not asked.names or tutorials.name_of(script) in asked.names:
             tutorials.write_page(script, DOCS / "tutorials")

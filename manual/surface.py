@@ -46,7 +46,7 @@ def summary(item: Any) -> str:
     return " ".join((inspect.getdoc(item) or "").split("\n\n")[0].split())
 
 
-def _with_subclasses(kind: type) -> Iterator[type]:
+def _with_subclasses(kind: type[Result]) -> Iterator[type]:
     yield kind
     for subclass in kind.__subclasses__():
         yield from _with_subclasses(subclass)

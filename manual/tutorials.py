@@ -1,4 +1,4 @@
-"""Each script in examples/tutorials, run and written as a page with its output and figures.
+"""The tutorials: scripts of examples/, each run and written as a page with its output and figures.
 
 A comment at the margin is the page's prose, and the docstring of a Python script is its title.
 """
@@ -6,6 +6,7 @@ A comment at the margin is the page's prose, and the docstring of a Python scrip
 import contextlib
 import io
 import itertools
+import re
 import shutil
 import tempfile
 import warnings
@@ -19,21 +20,27 @@ import polars as pl
 from PIL import Image
 
 import survsql
-from manual import ROOT
+from manual import DOCS, ROOT
 
 _COMMENT = {".py": "#", ".sql": "--"}
 _WIDTH = 1000  # pixels, at most
 
 
 def scripts() -> list[Path]:
-    """The tutorials."""
-    return sorted(path for path in (ROOT / "examples" / "tutorials").iterdir() if path.suffix in _COMMENT)
+    """The examples whose pages the manual's contents list."""
+    listed = re.findall(r"\(tutorials/(.*?)\.md\)", (DOCS / "index.md").read_text(encoding="utf-8"))
+    return sorted(path for path in (ROOT / "examples").iterdir() if path.suffix in _COMMENT and name_of(path) in listed)
+
+
+def name_of(script: Path) -> str:
+    """The name of a script's page."""
+    return script.stem.replace("_", "-")
 
 
 def write_page(script: Path, folder: Path) -> Path:
     """Run a script in an empty folder, and write its page and images into `folder`."""
     matplotlib.use("Agg")
-    source, images = script.relative_to(ROOT).as_posix(), folder / "images" / script.stem
+    source, images = script.relative_to(ROOT).as_posix(), folder / "images" / name_of(script)
     shutil.rmtree(images, ignore_errors=True)
     run = _python_runner() if script.suffix == ".py" else _sql_runner()
     parts = [f"<!-- Written by `make pages`, from {source}. -->"]
@@ -48,9 +55,9 @@ def write_page(script: Path, folder: Path) -> Path:
                 parts.append(f"```text\n{printed}\n```")
             for figure in sorted(Path().glob("*.png"), key=lambda path: path.stat().st_mtime_ns):
                 _keep(figure, images)
-                parts.append(f"![{figure.stem.replace('-', ' ').capitalize()}](images/{script.stem}/{figure.name})")
+                parts.append(f"![{figure.stem.replace('-', ' ').capitalize()}](images/{images.name}/{figure.name})")
     parts.append(f"This page is the output of [{source}](../../{source}), which you can run as it is.\n")
-    page = folder / f"{script.stem}.md"
+    page = folder / f"{name_of(script)}.md"
     folder.mkdir(exist_ok=True)
     page.write_text("\n\n".join(parts), encoding="utf-8")
     return page

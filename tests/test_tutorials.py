@@ -13,7 +13,7 @@ def without_output(page):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("script", tutorials.scripts(), ids=lambda script: script.stem)
+@pytest.mark.parametrize("script", tutorials.scripts(), ids=tutorials.name_of)
 def test_the_page_is_what_the_script_gives(script, tmp_path):
     page = tutorials.write_page(script, tmp_path)
-    assert without_output(page) == without_output(DOCS / "tutorials" / page.name), f"Run: make pages ARGS={script.stem}"
+    assert without_output(page) == without_output(DOCS / "tutorials" / page.name), f"Run: make pages ARGS={page.stem}"
