@@ -81,7 +81,7 @@ def _from_landmark(
     return replace(found, _landmark=landmark)
 
 
-def _read_landmark(given: float | None, time_decimals: int | None) -> float:
+def _read_landmark(given: float, time_decimals: int | None) -> float:
     times = as_numbers(given, name="survived_to").ravel()
     if len(times) != 1 or not 0 <= times[0] < float("inf"):
         raise DataError(f"survived_to must be one finite time, zero or more; got {given!r}.")

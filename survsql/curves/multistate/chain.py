@@ -106,7 +106,7 @@ class Chain:
 
 
 def accumulate(parts: Parts, then: Callable[[Parts, Parts], Parts]) -> Parts:
-    """Each element combined with all those before it, by pairs, so that NumPy does the looping. `then` is associative."""
+    """Each element combined with all before it, by pairs, so that NumPy does the looping. `then` is associative."""
 
     def each(rows: slice, of: Parts = parts) -> Parts:
         return tuple(part[rows] for part in of)  # type: ignore[return-value]

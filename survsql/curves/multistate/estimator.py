@@ -126,8 +126,8 @@ def _paths(cohort: Cohort, histories: Histories) -> Paths:
         group + 1j * times, np.arange(n_groups) + 1j * found["counted_at"].fill_null(0).to_numpy()
     )
     ordered = session.batches(
-        f"SELECT stratum, coalesce(entry, {ORIGIN}) AS entry, time, from_state, to_state, is_first, weight, sampling_weight\n"
-        f"FROM {rows} ORDER BY subject ASC, time ASC"
+        f"SELECT stratum, coalesce(entry, {ORIGIN}) AS entry, time, from_state, to_state, is_first,\n"
+        f"    weight, sampling_weight\nFROM {rows} ORDER BY subject ASC, time ASC"
     )
     spool = Spool(session.budget).extend(batch for batch in ordered if batch.num_rows)
     counted_at[found["counted_at"].is_null().to_numpy()] = -1

@@ -1,9 +1,9 @@
 """The variance of state probabilities by the infinitesimal jackknife, in time close to linear in the rows.
 
 A subject's influence U on the probabilities follows U(t) = U(t-) (I + dA) - Y B, with a jump at their own transitions.
-Y marks the state in which they are at risk, and row j of B is p_j(t-) / n_j times row j of dA. So z = (U, Y) moves by one
-matrix M(t), the same for everyone, and the sum of z'z over the subjects moves by M too. A subject's own z is needed only
-where their rows start and stop, and products of M over runs of 1, 2, 4, ... times carry it there in a few steps.
+Y marks the state in which they are at risk, and row j of B is p_j(t-) / n_j times row j of dA. So z = (U, Y) moves by
+one matrix M(t), the same for everyone, and the sum of z'z over the subjects moves by M too. A subject's own z is needed
+only where their rows start and stop, and products of M over runs of 1, 2, 4, ... times carry it there in a few steps.
 
 With `areas`, U also holds the influence on the area under each curve so far.
 """
@@ -94,7 +94,8 @@ def _first_influence(block: Block, chain: Chain, origins: Ints, width: int) -> F
     k, group = chain.probability.shape[1], block["stratum"]
     found = np.zeros((len(group), width))
     found[:, :k] = np.eye(k)[block["from_state"]] - chain.probability[origins[group]]
-    return found * (block["is_counted"] * block["sampling_weight"] / chain.n_first[group])[:, None]
+    found *= (block["is_counted"] * block["sampling_weight"] / chain.n_first[group])[:, None]
+    return found
 
 
 def _own_jumps(block: Block, shares: Floats, width: int) -> Floats:
@@ -122,7 +123,7 @@ def _at_ends(block: Block, first: Floats, own: Floats, origins: Ints, runs: list
 
 
 def _moved(influence: Floats, after: Ints, until: Ints, state: Ints, y: Floats, runs: list[_Moves]) -> Floats:
-    """U carried over the places in (after, until]: by ever longer runs while they line up, then by ever shorter ones."""
+    """U carried over the places in (after, until]: by ever longer runs while they line up, then by shorter ones."""
     place, end = after + 1, until + 1
     levels = range(int((end - place).max()).bit_length())
     for level, rising in [*((level, True) for level in levels), *((level, False) for level in reversed(levels))]:

@@ -49,7 +49,7 @@ class Histories:
         absorbing: Sequence[Code] | None,
         kept: Sequence[str] = (),
     ) -> Self:
-        """Add the fields for the states, and check every subject's rows. Without a field `id`, each row is a subject."""
+        """Add the fields for the states, and check every subject's rows. Without `id`, each row is a subject."""
         session, codes = cohort.session, Causes.read(cohort, state, censored)
         cohort.add(_initial_field(cohort, initial))
         if not cohort.has("id"):
@@ -125,7 +125,8 @@ def _query(cohort: Cohort, states: list[str], kept: Sequence[str]) -> str:
     linked = "SELECT *, NULL::DOUBLE AS previous_end, stated AS first_state, stated AS from_state FROM coded"
     if cohort.has("id"):
         linked = (
-            f"SELECT *, lag(time) OVER {_SUBJECT} AS previous_end, first_value(stated) OVER {_SUBJECT} AS first_state,\n"
+            f"SELECT *, lag(time) OVER {_SUBJECT} AS previous_end,\n"
+            f"    first_value(stated) OVER {_SUBJECT} AS first_state,\n"
             f"    (grp, weight) IS DISTINCT FROM first_value((grp, weight)) OVER {_SUBJECT} AS has_changed,\n"
             f"    coalesce(last_value(entered IGNORE NULLS) OVER {_EARLIER}, first_state) AS from_state\nFROM coded"
         )
@@ -149,11 +150,13 @@ def _refuse_misfits(cohort: Cohort, table: str, states: list[str], absorbing: li
     """Refuse a subject whose rows cannot be one path, and show them."""
     remedy = " If the state could be left, name those that cannot in absorbing." * inferred
     problems = {
-        "entry < previous_end OR time = previous_end": "overlap. Each must start at or after the end of the one before.",
+        "entry < previous_end OR time = previous_end": "overlap. None may start before the end of the one before.",
         f"NOT is_first AND list_contains({literal(absorbing)}::TINYINT[], from_state)": (
             f"go on after a state that nobody leaves. Remove the later rows.{remedy}"
         ),
-        "stated NOT IN (first_state, from_state)": "disagree with initial, which must be the first or the current state.",
+        "stated NOT IN (first_state, from_state)": (
+            "disagree with initial, which must be the first or the current state."
+        ),
         "has_changed": "differ in group_by or weights, which must stay the same for a subject.",
     }
     firsts = ", ".join(f"min(subject::VARCHAR) FILTER ({condition})" for condition in problems)
