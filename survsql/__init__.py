@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from survsql.curves.survival.cumulative_hazard import nelson_aalen as nelson_aalen
     from survsql.curves.survival.follow_up import follow_up_summary as follow_up_summary
     from survsql.curves.survival.product_limit import kaplan_meier as kaplan_meier
+    from survsql.curves.survival.subject_lines import follow_up_lines as follow_up_lines
     from survsql.data.reading.read import read as read
     from survsql.data.reshaping.start_stop import split_follow_up as split_follow_up
     from survsql.data.reshaping.start_stop import start_stop as start_stop
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
     from survsql.models.fine_gray.fit import fine_gray as fine_gray
     from survsql.models.logistic.fit import logistic as logistic
     from survsql.models.parametric.comparison import compare_distributions as compare_distributions
+    from survsql.models.parametric.curves import distribution_curves as distribution_curves
     from survsql.models.parametric.estimator import parametric as parametric
     from survsql.plots.scatter import censored_scatter as censored_scatter
     from survsql.plugin.connection import connect as connect
@@ -60,6 +62,8 @@ _HOMES = {
     "two_by_two": "curves.comparing.count_tests",
     "nelson_aalen": "curves.survival.cumulative_hazard",
     "follow_up_summary": "curves.survival.follow_up",
+    "follow_up_lines": "curves.survival.subject_lines",
+    "distribution_curves": "models.parametric.curves",
     "gray_test": "curves.competing.gray",
     "hazard": "curves.life_tables.hazard_rates",
     "cumulative_incidence": "curves.competing.incidence",

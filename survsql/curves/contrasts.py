@@ -47,7 +47,7 @@ def contrast_table(
         if not is_ratio:
             return [change, std_err, lower, upper, z]
         with np.errstate(over="ignore"):
-            return [of[others] / positive[bases], std_err, np.exp(lower), np.exp(upper), z]
+            return [np.where(of >= 0, of, np.nan)[others] / positive[bases], std_err, np.exp(lower), np.exp(upper), z]
 
     kinds = {"difference": contrast(values, is_ratio=False), "ratio": contrast(values, is_ratio=True)}
     if risk_ratio:

@@ -42,6 +42,15 @@ def lowess(x: Floats, y: Floats, weights: Floats | None = None, *, span: float =
     return smooth
 
 
+def lowess_variance(x: Floats, weights: Floats, *, span: float) -> Floats:
+    """The variance of a lowess smooth without robustness iterations, at sorted x, if each y has variance 1 / weight."""
+    if len(x) < 2:
+        return 1 / weights
+    anchors = _anchors(x)
+    shares = (_local_shares(x, weights, *pair) for pair in zip(anchors, _radii(x, weights, anchors, span), strict=True))
+    return np.interp(x, anchors, [share**2 @ (1 / weights[near]) for near, share in shares])
+
+
 def epanechnikov(v: Floats, line: tuple[Floats | float, Floats | float] = (1.0, 0.0)) -> Floats:
     """The kernel 0.75 (1 - v^2) on [-1, 1], times a `boundary_line`."""
     return np.asarray(0.75 * np.maximum(1 - v * v, 0) * (line[0] + line[1] * v))
@@ -82,17 +91,23 @@ def _radii(x: Floats, weights: Floats, anchors: Floats, span: float) -> Floats:
 
 def _local_line(x: Floats, y: Floats, weights: Floats, anchor: float, radius: float) -> float:
     """The tricube-weighted least-squares line at the anchor; a mean where the points have too little spread."""
+    near, shares = _local_shares(x, weights, anchor, radius)
+    return float(shares @ y[near])
+
+
+def _local_shares(x: Floats, weights: Floats, anchor: float, radius: float) -> tuple[slice, Floats]:
+    """The points that make up that line's height, and the share of each."""
     near = slice(np.searchsorted(x, anchor - radius), np.searchsorted(x, anchor + radius, side="right"))
     distance = x[near] - anchor
     weight = weights[near] * (_taper(np.abs(distance) / radius, 3) if radius else 1)
     if weight.sum() <= 0:
-        return float(y[np.searchsorted(x, anchor)])
+        return slice(own := np.searchsorted(x, anchor), own + 1), np.ones(1)
     weight = weight / weight.sum()
     centre = weight @ distance
     spread = weight @ (distance - centre) ** 2
     if np.sqrt(spread) > 0.001 * (x[-1] - x[0]):
         weight = weight * (1 - centre * (distance - centre) / spread)
-    return float(weight @ y[near])
+    return near, weight
 
 
 def _taper(u: Floats, power: int) -> Floats:

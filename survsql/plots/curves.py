@@ -111,14 +111,18 @@ def _draw(curve: CurveParts, panel: Panel, axes: Callable[[float], "Axes"], draw
 
 
 def _drawn_steps(pieces: Iterable[Piece], steps: Steps, panel: Panel, kind: str) -> list[Piece]:
-    """Each group's steps as they are drawn."""
-    if kind != "log-log":
-        return steps_to_draw(pieces, steps, panel, _AT_START)
+    if kind == "log-log":
+        return in_log_time(panel.shown(pieces), steps, panel.end)
+    return steps_to_draw(pieces, steps, panel, _AT_START)
+
+
+def in_log_time(pieces: Iterable[Piece], steps: Steps, end: float) -> list[Piece]:
+    """Each curve's steps from the first event on, thinned for an axis of log time."""
     first = np.fmin.reduce(steps.first_times(lambda p: [(p["n_event"] > 0) & (p["time"] > 0)]).ravel())
-    if not first <= panel.end:
+    if not first <= end:
         raise DataError("A log-log plot needs an event after time 0, and there is none.")
-    shown = (take(piece, piece["time"] >= first) for piece in panel.shown(pieces) if (piece["time"] >= first).any())
-    drawn = thinned(shown, np.log(panel.end / first) or 1.0, lambda time: np.log(time / first))
+    shown = (take(piece, piece["time"] >= first) for piece in pieces if (piece["time"] >= first).any())
+    drawn = thinned(shown, np.log(end / first) or 1.0, lambda time: np.log(time / first))
     return [take(drawn, drawn["group"] == index) for index in range(steps.n_groups)]
 
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import polars as pl
 from duckdb import DuckDBPyRelation
 
 from survsql.arrays import Floats
@@ -17,7 +18,10 @@ from survsql.data.types import is_numeric
 from survsql.engine.quoting import literal
 from survsql.errors import DataError
 from survsql.fitting.state import FitState
+from survsql.numerics.inference import critical_value
 from survsql.plots.parts.panels import chosen_terms, panels
+from survsql.plots.parts.statistics import format_p
+from survsql.plots.parts.style import plain
 from survsql.plots.residuals import Cloud, plot_influence, plot_trend
 from survsql.postfit.diagnostics.residuals import FROM_HAZARD, PER_EVENT, SCALAR, Residuals, check_residuals
 from survsql.postfit.diagnostics.time_scales import time_scale
@@ -67,14 +71,19 @@ def plot_residuals(state: FitState, kind: str, against: str | None, terms: Names
     return axes
 
 
-def plot_schoenfeld(state: FitState, transform: str, terms: str | Sequence[str] | None, ax: Any) -> list[Axes]:
-    """The scaled Schoenfeld residuals on a scale of time. The axis is labelled in time itself."""
+def plot_schoenfeld(
+    state: FitState, transform: str, tests: pl.DataFrame, terms: str | Sequence[str] | None, ax: Any
+) -> list[Axes]:
+    """The scaled Schoenfeld residuals on a scale of time, with the p-values of `tests`.
+
+    The axis is labelled in time itself. Each residual has about d times its coefficient's variance, for d events.
+    """
     names, maximum = state.names, state.maximum
     chosen = chosen_terms(terms, [name for name, free in zip(names, maximum.free, strict=True) if free])
     with _residuals(state, ["time"], None) as found:
         times, g = _knots(found.keyed.rows, transform)
         # With sampling weights it is the events' total weight, not their number, that makes the mean b(t).
-        relation = found.schoenfeld(found.problem.likelihood.event_weight)
+        relation = found.schoenfeld(events := found.problem.likelihood.event_weight)
 
     def scale(time: Floats) -> Floats:
         return np.log(time) if transform == "log" else np.interp(time, times, g)
@@ -82,13 +91,23 @@ def plot_schoenfeld(state: FitState, transform: str, terms: str | Sequence[str] 
     axes = panels(len(chosen), ax)
     for panel, name in zip(axes, chosen, strict=True):
         x_label = "Time" if transform == "identity" else f"Time ({transform.removeprefix('event-')} scale)"
-        cloud = Cloud(relation, _X.format(0), name, _WEIGHT, scale)
-        plot_trend(cloud, panel, x_label, f"b(t) of {name}", level=maximum.estimate[names.index(name)])
+        cloud, j = Cloud(relation, _X.format(0), name, _WEIGHT, scale), names.index(name)
+        spread = critical_value(state.conf_level) * np.sqrt(events * state.variance[j, j])
+        plot_trend(cloud, panel, x_label, f"b(t) of {name}", level=maximum.estimate[j], spread=spread)
+        panel.set_title(_test_of(state, j, tests), loc="left", fontsize=10)
         if transform != "identity":
             even = np.interp(np.linspace(g[0], g[-1], 13)[1::2], g, times)
             ticks = np.unique([float(f"{time:.2g}") for time in even]).clip(times[0], times[-1])
             panel.set_xticks(scale(ticks), [f"{time:g}" for time in ticks])
     return axes
+
+
+def _test_of(state: FitState, j: int, tests: pl.DataFrame) -> str:
+    """The p-value of a coefficient's own test, or of its term's."""
+    found = {term: (df, p_value) for term, df, p_value in tests[:-1].select("term", "df", "p_value").iter_rows()}
+    name = state.names[j] if state.names[j] in found else next(term for term, own in state.terms.items() if j in own)
+    df, p_value = found[name]
+    return format_p(p_value) + plain(f" ({name}, {df} df)") * (df > 1)
 
 
 @contextmanager

@@ -22,7 +22,10 @@ _POPULATION_KINDS = {
     "survival": ("survival", "Survival probability"),
     "hazard": ("rate", "Deaths per person-year"),
     "life-expectancy": ("life_expectancy", "Life expectancy, years"),
+    "probability": ("probability", "Probability of dying in the interval"),
+    "survivors": ("survivors", "Survivors"),
 }
+_ON_LOG_SCALE = ("hazard", "probability", "survivors")
 
 
 def plot_life_table(
@@ -74,13 +77,13 @@ def plot_population(table: Intervals, ax: "Axes | None", *, kind: str) -> "Axes"
     column, label = _POPULATION_KINDS[kind]
 
     def draw(ax: "Axes", rows: Columns, style: dict[str, Any]) -> Any:
-        if kind != "hazard":
+        if kind not in _ON_LOG_SCALE:
             return ax.plot(rows["age"], rows[column], **style)[0]
-        middle = rows["age"] + np.nan_to_num(rows["width"]) / 2
+        middle = rows["age"] + np.nan_to_num(rows["width"]) / 2 * (kind == "hazard")
         return ax.semilogy(middle, np.where(rows[column] > 0, rows[column], np.nan), **style)[0]
 
     ax = _draw_groups(table, ax, draw, ("Age", label))
-    if kind != "hazard":
+    if kind not in _ON_LOG_SCALE:
         ax.set_ylim(0, 1.02 if kind == "survival" else None)
     return ax
 

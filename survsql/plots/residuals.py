@@ -12,7 +12,7 @@ from duckdb import DuckDBPyRelation
 from survsql.arrays import Floats
 from survsql.engine.quoting import identifier
 from survsql.errors import DataError
-from survsql.numerics.smoothing import lowess
+from survsql.numerics.smoothing import lowess, lowess_variance
 from survsql.plots.parts.panels import add_note
 from survsql.plots.parts.style import COLOURS, plain
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 MOST_POINTS = 5_000
 _BINS = 100
+_SPAN = 0.5
 _EXTREMES = 200
 
 
@@ -67,10 +68,13 @@ class Cloud:
         return np.column_stack([x / weight, y / weight, weight])
 
 
-def plot_trend(cloud: Cloud, ax: Axes, x_label: str, y_label: str, *, level: float | None = 0.0) -> None:
+def plot_trend(
+    cloud: Cloud, ax: Axes, x_label: str, y_label: str, *, level: float | None = 0.0, spread: float | None = None
+) -> None:
     """The points, or the means of bins if they are many, with a lowess smooth.
 
-    The dashed line is level or, with `level=None`, the least-squares line.
+    The dashed line is level or, with `level=None`, the least-squares line. `spread` is the half-width of the limits of
+    one point of weight 1, from which the smooth gets a band.
     """
     points, count = cloud.sample()
     if count > len(points):
@@ -79,7 +83,11 @@ def plot_trend(cloud: Cloud, ax: Axes, x_label: str, y_label: str, *, level: flo
     x, y, weight = points[np.argsort(points[:, 0], kind="stable")].T
     _dots(ax, x, y, x_label, y_label)
     # No robustness iterations: they would follow the median, and it is the mean of these residuals that matters.
-    ax.plot(x, lowess(x, y, weight / weight.min(), span=0.5, iterations=0), color=COLOURS[1], linewidth=2)
+    smooth = lowess(x, y, weight / weight.min(), span=_SPAN, iterations=0)
+    ax.plot(x, smooth, color=COLOURS[1], linewidth=2)
+    if spread is not None:
+        width = spread * np.sqrt(lowess_variance(x, weight / weight.min(), span=_SPAN) / weight.min())
+        ax.fill_between(x, smooth - width, smooth + width, color=COLOURS[1], alpha=0.2, linewidth=0)
     if level is not None:
         ax.axhline(level, color="0.2", linestyle="--", linewidth=1)
     elif x[0] < x[-1]:

@@ -8,7 +8,7 @@ import numpy as np
 from survsql.errors import DataError
 from survsql.fitting.state import state_of
 from survsql.plots.coefficients import curve_columns
-from survsql.plots.parts.style import add_legend, add_note, group_labels, line_style, plain, styled_axes
+from survsql.plots.parts.style import add_legend, add_note, group_labels, line_style, log_ratio_axis, plain, styled_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,8 +21,6 @@ _POINTS = 1_000
 
 def plot_time_effects(fit: "VaryingFit", ax: "Axes | None") -> "Axes":
     """Draw each varying column's hazard ratio with its limits, on a logarithmic axis."""
-    from matplotlib.ticker import LogFormatter
-
     state = state_of(fit)
     assert state.study is not None
     table = fit.at(np.linspace(state.details[0], state.details[1], _POINTS))
@@ -42,12 +40,8 @@ def plot_time_effects(fit: "VaryingFit", ax: "Axes | None") -> "Axes":
         ax.fill_between(time, lower, upper, color=style["color"], alpha=0.15, linewidth=0)
     ax.axhline(1, color="0.4", linewidth=0.8)
     time_label = next(item.text for item in state.study.fields if item.name == "time")
-    ax.set(xlabel=plain(time_label), ylabel=f"Hazard ratio ({100 * fit.conf_level:g}% limits)", yscale="log")
-    chooser = LogFormatter(minor_thresholds=(2, 0.5))  # says which minor ticks have room for a label
-    chooser.set_axis(ax.yaxis)
-    chooser.set_locs()
-    ax.yaxis.set_major_formatter("{x:g}")
-    ax.yaxis.set_minor_formatter(lambda x, _: f"{x:g}" if chooser(x) else "")
+    ax.set(xlabel=plain(time_label), ylabel=f"Hazard ratio ({100 * fit.conf_level:g}% limits)")
+    log_ratio_axis(ax)
     add_legend(ax, lines, labels)
     if left_out:
         add_note(ax, note)

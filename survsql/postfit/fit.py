@@ -12,9 +12,11 @@ from survsql.arrays import Floats
 from survsql.data.fields import Names
 from survsql.fitting.state import FitState, state_of
 from survsql.postfit.diagnostics import goodness, residuals
+from survsql.postfit.inference import effects
 from survsql.postfit.inference import methods as inference
 from survsql.postfit.inference.tables import coefficient_table
 from survsql.postfit.measures import methods as measures
+from survsql.postfit.prediction import hazards
 from survsql.postfit.prediction import methods as prediction
 from survsql.postfit.standardising import adjusted
 from survsql.results import Result, result
@@ -49,12 +51,15 @@ class Fit(Result):
     term_tests = method(inference.term_tests)
     contrast = method(inference.contrast)
     ratio = method(inference.ratio)
+    effect = method(effects.effect)
     profile_limits = method(inference.profile_limits)
     variance_inflation = method(inference.variance_inflation)
     r_squared = method(inference.r_squared)
 
     predict = method(prediction.predict)
     survival = method(prediction.survival)
+    cumulative_hazard = method(hazards.cumulative_hazard)
+    own_survival = method(hazards.own_survival)
     quantiles = method(prediction.quantiles)
     restricted_mean = method(prediction.restricted_mean)
     adjusted_curves = method(adjusted.adjusted_curves)

@@ -3,17 +3,18 @@
 import datetime
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import polars as pl
 
 from survsql.arrays import Floats
+from survsql.curves.contrasts import contrast_table, reference_number
 from survsql.curves.life_tables.intervals import check_size
 from survsql.data.breaks import as_numbers
 from survsql.errors import DataError
 from survsql.numerics.inference import critical_value, survival_limits
-from survsql.registry.margins import Groups
+from survsql.registry.margins import TOTAL, Groups
 from survsql.registry.net_curves import curves_at, interval_of, standardised
 from survsql.registry.net_sums import NOISE, Sums
 from survsql.registry.population import beyond_table_notes
@@ -89,6 +90,34 @@ class NetSurvival(Result):
         frame = pl.DataFrame({name: values.ravel() for name, values in (columns | self._counts(times)).items()})
         frame = nan_to_null(frame).with_columns(reason=self._reasons(times))
         return self._groups.labelled(np.repeat(np.arange(n_rows), len(times)), frame)
+
+    def compare(self, times: _Years, *, reference: Any = None) -> pl.DataFrame:
+        """Each group's net survival against the reference group's, as for Kaplan-Meier curves.
+
+        Margins are left out, since they share patients with the groups.
+
+        Parameters
+        ----------
+        times
+            The years since the start at which the curves are compared.
+        reference
+            A group's label, or a list of its labels if there are several group columns. By default the first group.
+
+        Examples
+        --------
+        >>> from survsql.simulation import write_population, write_registry
+        >>> write_registry("patients.parquet", rows=2000, seed=0); write_population("rates.csv")
+        >>> dates = dict(birth="birth", start="diagnosis", end="exit", event="died", match="sex")
+        >>> net = ss.registry.net_survival("patients.parquet", "rates.csv", **dates, group_by="sex")
+        >>> net.compare(5)["contrast"].to_list()
+        ['difference', 'ratio', 'risk_ratio']
+        """
+        asked = _checked(times, self._groups.n_rows * len(self._weights))
+        cells = np.flatnonzero((self._groups.levels != TOTAL).all(axis=1))
+        groups = self._groups.labels[cells] if self._groups.labels.width else self._groups.labels
+        base, curves = reference_number(groups, reference), curves_at(self._sums, self._breaks, asked)
+        survival, variance = (standardised(curves, self._weights)[name][cells] for name in ("survival", "variance"))
+        return contrast_table(groups, base, "time", asked, survival, variance, 0.0, self.conf_level, risk_ratio=True)
 
     def suppress(self, below: int = 5, *, years: _Years | None = None) -> Suppressed:
         """A table to publish, from which no count of deaths from 1 to `below - 1` can be worked out.

@@ -148,7 +148,7 @@ VERBS = [
         ("population_life_table",),
         "age width rate probability lived survivors deaths survival person_years years_remaining life_expectancy",
         plot=draw,
-        plot_kinds=("survival", "hazard", "life-expectancy"),
+        plot_kinds=("survival", "hazard", "life-expectancy", "probability", "survivors"),
     ),
     _counted(
         "hazard",

@@ -1,7 +1,5 @@
 """Verbs for the curves that describe a model or a distribution, and for follow-up lines."""
 
-from typing import Any
-
 from survsql.verbs.curves import LIMITS
 from survsql.verbs.verb import Call, Verb, draw
 
@@ -13,11 +11,6 @@ _KEYS = {"keys": "keys"}
 def _effect(prefix: str, what: str, model: str, ratios: str) -> Verb:
     columns = f"value coef std_err {ratios} lower upper reference"
     return Verb(f"{prefix}effect", f"the curve of a covariate's ratio in {what}", (model, "effect"), columns, plot=draw)
-
-
-def plot_log_log(answer: Any) -> Any:
-    """The figure of the verb `baseline`."""
-    return answer.plot_log_log()
 
 
 VERBS = [

@@ -112,6 +112,7 @@ _COX = [
         ("cox", "baseline"),
         f"time hazard cumulative_hazard survival {LIMITS} converged:flag",
         echoes={"strata": "stratum"},
+        plot=lambda answer: answer.plot_log_log(),
     ),
     _predictions(
         "",

@@ -9,13 +9,13 @@ COMMON = ("km", "logrank", "cox", "predict", "cumulative-incidence", "life-table
 
 # In the order in which they are shown, each with patterns for the Python functions that its verbs call.
 _TOPICS = {
-    "Survival curves": "kaplan_meier nelson_aalen follow_up_summary sample_points turnbull",
+    "Survival curves": "kaplan_meier nelson_aalen follow_up_* sample_points turnbull",
     "Comparing groups": "logrank* two_by_two",
     "Life tables and hazards": "*life_table* hazard",
     "Cox models": "cox penalised recurrent paired nested_case_control conditional_logistic",
     "Stored models": "load",
     "Competing risks and several states": "cumulative_incidence gray_test fine_gray multistate*",
-    "Parametric and cure models": "parametric compare_distributions cure",
+    "Parametric and cure models": "parametric compare_distributions distribution_curves cure",
     "Other models": "",
     "Choosing terms": "selection.*",
     "Validating predictions": "validation.*",

@@ -1,7 +1,8 @@
 """The results of `cox`."""
 
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
+from survsql.models.cox import smoothing
 from survsql.models.cox.checks import methods as checks
 from survsql.models.cox.frailty.model import FrailtyDetails
 from survsql.models.cox.model import Cox
@@ -11,12 +12,16 @@ from survsql.postfit.inference.tables import fit_report
 from survsql.postfit.proportional import baseline_table
 from survsql.results import Table, result
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 @result
 class CoxFit(Fit):
     """A fitted Cox model. `loglik` is the log partial likelihood, which with `firth` is penalised."""
 
     baseline = method(baseline_table.baseline)
+    smoothed_baseline = method(smoothing.smoothed_baseline)
     ph_test = method(checks.ph_test)
     cumulative_residuals = method(checks.cumulative_residuals)
     time_effects = method(varying.time_effects)
@@ -35,6 +40,20 @@ class CoxFit(Fit):
     def firth(self) -> bool:
         """Whether Firth's correction was made."""
         return cast(Cox, self._state.model).firth
+
+    def plot_log_log(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw log(-log S) against log time for each stratum, with the covariates at their means.
+
+        Parallel curves support proportional hazards between the strata, given the covariates.
+
+        Examples
+        --------
+        >>> ss.cox(trial, "weeks", "relapsed", None, strata="arm").plot_log_log().get_xscale()
+        'log'
+        """
+        from survsql.plots.model_curves import plot_log_log
+
+        return plot_log_log(self._state, ax)
 
 
 @result

@@ -116,7 +116,9 @@ def _of_fit(fit: FullFit, covariates: Mapping[str, Any], times: Floats) -> tuple
     row = dict(covariates) or {"survsql_row": 1}
     hazard, cumulative = fit.hazard(row, times=times).pl(), fit.cumulative_hazard(row, times=times).pl()
     if hazard.height != len(times):
-        raise DataError("Give one value for each covariate, and distinct times. For several rows, use the fit's hazard.")
+        raise DataError(
+            "Give one value for each covariate, and distinct times. For several rows, use the fit's hazard."
+        )
     return hazard["hazard"].to_numpy(), cumulative["cumulative_hazard"].to_numpy()
 
 
@@ -131,5 +133,7 @@ def _of_family(distribution: str, parameters: Mapping[str, Any], times: Floats) 
             raise DataError(f"{name} must be a finite number{' above 0' * (not is_signed)}; got {value!r}.")
     coordinates = to_coordinates(*(given[name] for name in listed.casefold().split()))
     with np.errstate(all="ignore"):
-        found = FAMILIES[distribution].at(times, np.log(times), [Jet(np.full(len(times), 1.0 * c)) for c in coordinates])
+        found = FAMILIES[distribution].at(
+            times, np.log(times), [Jet(np.full(len(times), 1.0 * c)) for c in coordinates]
+        )
         return np.exp(found.log_hazard.value), found.cumulative.value

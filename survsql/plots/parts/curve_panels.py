@@ -25,7 +25,7 @@ from survsql.engine.blocks import take
 from survsql.errors import DataError, quiet
 from survsql.plots.parts.numbers_at_risk import NumbersAtRisk
 from survsql.plots.parts.panels import panels
-from survsql.plots.parts.style import add_legend, add_text, group_labels, line_style, plain, styled_axes
+from survsql.plots.parts.style import add_legend, add_text, check_range, group_labels, line_style, plain, styled_axes
 
 MOST_PANELS = 12
 MOST_TICKS = 200
@@ -256,10 +256,7 @@ def _check(options: FigureOptions, groups: pl.DataFrame) -> None:
     n_groups = len(own_labels(groups, options.labels, "labels"))
     if (colours := options.colours) is not None and (len(colours) < n_groups or not all(map(is_color_like, colours))):
         raise DataError(f"colours must be a list of {n_groups}, such as 'black' or '#0072B2'; got {colours!r}.")
-    if (ends := options.y_range) is not None:
-        is_pair = np.shape(ends) == (2,) and all(isinstance(end, Real) for end in ends)
-        if not (is_pair and -math.inf < ends[0] < ends[1] < math.inf):
-            raise DataError(f"y_range must be two finite numbers, the lower first; got {ends!r}.")
+    check_range(options.y_range)
     if (options.p_value or options.hazard_ratio) and n_groups < 2:
         raise DataError("A p-value or a hazard ratio compares groups, and there is one. Give group_by.")
     if options.strata is not None and not (options.p_value or options.hazard_ratio):

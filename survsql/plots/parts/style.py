@@ -1,6 +1,8 @@
 """The look that every figure shares."""
 
+import math
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -8,7 +10,9 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.offsetbox import AnchoredText
+from matplotlib.ticker import LogFormatter
 
+from survsql.data.breaks import as_numbers
 from survsql.errors import DataError
 from survsql.files import replacing
 from survsql.plots.parts.placing import MOVABLE
@@ -74,6 +78,26 @@ def _let_move(ax: Axes, box: Any) -> None:
 def add_note(ax: Axes, text: str) -> None:
     """Small print above the axes, to say that what is drawn was binned or sampled."""
     ax.set_title(plain(text), loc="right", fontsize=8, color="#666666")
+
+
+def log_ratio_axis(ax: Axes) -> None:
+    """Put ratios on a log scale, with plain numbers at as many ticks as have room."""
+    ax.set_yscale("log")
+    chooser = LogFormatter(minor_thresholds=(2, 0.5))
+    chooser.set_axis(ax.yaxis)
+    chooser.set_locs()
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter(lambda x, _: f"{x:g}" if chooser(x) else "")
+
+
+def check_range(y_range: Sequence[float] | None, above: float = -math.inf) -> None:
+    """Refuse a `y_range` that is not two numbers in order."""
+    if y_range is None:
+        return
+    ends = as_numbers(y_range, name="y_range")
+    if ends.shape != (2,) or not above < ends[0] < ends[1] < math.inf:
+        kind = "finite" if math.isinf(above) else "positive"
+        raise DataError(f"y_range must be two {kind} numbers, the lower first; got {y_range!r}.")
 
 
 def save_figure(ax: Any, path: str | os.PathLike[str]) -> None:

@@ -8,7 +8,7 @@ from itertools import compress
 import numpy as np
 import polars as pl
 
-from survsql.arrays import Floats
+from survsql.arrays import Bools, Floats
 from survsql.data.fields import Names
 from survsql.errors import DataError, check_choice
 from survsql.fitting.model import TESTS
@@ -225,7 +225,7 @@ def _refitted(
 
 
 def _contrast(state: FitState, label: str, vector: Floats) -> Table:
-    estimable = _is_estimable(state, vector)
+    estimable = is_estimable(state, vector[None])[0]
     coef = np.array([vector @ state.maximum.estimate if estimable else np.nan])
     std_err = np.sqrt(np.array([max(vector @ state.variance @ vector, 0) if estimable else np.nan]))
     note = [] if estimable else ["It depends on a coefficient that is aliased or infinite."]
@@ -233,23 +233,22 @@ def _contrast(state: FitState, label: str, vector: Floats) -> Table:
     return fit_report(state, title, wald_table(state, [label], coef, std_err), *note)
 
 
-def _is_estimable(state: FitState, vector: Floats) -> bool:
-    """Whether a contrast is finite, and would be the same whichever of some collinear columns were left out."""
+def is_estimable(state: FitState, vectors: Floats) -> Bools:
+    """Whether each contrast (m, p) is finite, and the same whichever of some collinear columns were left out."""
     maximum, aliased = state.maximum, ~state.maximum.free & state.in_model
-    if vector[maximum.infinite].any():
-        return False
-    if not vector[aliased].any():
-        return True
-    if state.study is None or not maximum.converged:
-        return False
+    is_finite, is_doubtful = ~vectors[:, maximum.infinite].any(axis=1), vectors[:, aliased].any(axis=1)
+    if not is_doubtful.any() or state.study is None or not maximum.converged:
+        return np.asarray(is_finite & ~is_doubtful)
     with state.problem() as problem:
         information = problem.evaluate(maximum.estimate).information
     # Each aliased column is a combination of the others, and the contrast must weigh it as that combination.
     kept = maximum.free
     combinations = inverse(information[np.ix_(kept, kept)]) @ information[np.ix_(kept, aliased)]
-    size = np.abs(vector[kept]) @ np.abs(combinations) + np.abs(vector[aliased])
-    errors = np.sqrt(vector @ maximum.covariance @ vector * np.abs(np.diag(information)[aliased]))
-    return bool((np.abs(vector[aliased] - vector[kept] @ combinations) <= 1e-6 * size + 1e-9 * errors).all())
+    size = np.abs(vectors[:, kept]) @ np.abs(combinations) + np.abs(vectors[:, aliased])
+    variances = (vectors @ maximum.covariance * vectors).sum(axis=1)
+    errors = np.sqrt(np.outer(variances, np.abs(np.diag(information)[aliased])))
+    agrees = np.abs(vectors[:, aliased] - vectors[:, kept] @ combinations) <= 1e-6 * size + 1e-9 * errors
+    return np.asarray(is_finite & (~is_doubtful | agrees.all(axis=1)))
 
 
 def _test_table(key: str, labels: Sequence[str], rows: list[tuple[float, int]]) -> pl.DataFrame:

@@ -52,6 +52,8 @@ class ProportionalHazardsTest(Table):
     def plot(self, terms: str | Sequence[str] | None = None, *, ax: Any = None) -> list["Axes"]:
         """Plot the scaled Schoenfeld residuals against time, with a smooth that estimates b(t). It reads the source.
 
+        Each panel has the smooth's pointwise band, and the p-value of its test.
+
         Parameters
         ----------
         terms
@@ -65,7 +67,7 @@ class ProportionalHazardsTest(Table):
         """
         from survsql.plots.fit_residuals import plot_schoenfeld
 
-        return plot_schoenfeld(self._state, self._scale, terms, ax)
+        return plot_schoenfeld(self._state, self._scale, self.table, terms, ax)
 
 
 def score_tests(
