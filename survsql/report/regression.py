@@ -261,7 +261,9 @@ class ModelTable(Report):
         found: dict[str, dict[str | None, dict[str, dict[str, Any]]]] = {}
         for row in self._table.to_dicts():
             found.setdefault(row["variable"], {}).setdefault(row["level"], {})[row["model"]] = row
-        return found
+        return {
+            name: dict(self._wording.ordered(name, own.items(), lambda pair: pair[0])) for name, own in found.items()
+        }
 
     def _level(self, variable: str, level: str) -> str:
         return self._wording.variable(level) if variable in self._products else self._wording.level(variable, level)

@@ -107,3 +107,15 @@ def describe(fit: Result, states: Sequence[FitState], wording: Wording) -> str:
         parts.append(f"pooled over {len(states)} imputations, with mean counts")
     counted = " Counts are of rows, and are not weighted." if first.has("sampling_weights") else ""
     return f"{', '.join(parts)}.{counted or ' Counts are of rows.' * (first.has('entry') or first.has('cluster'))}"
+
+
+def save_plot(ax: Any, path: str | os.PathLike[str]) -> None:
+    """Write what any `plot` method drew as `.png`, `.pdf` or `.svg`, by the path's suffix, and close its figure.
+
+    Examples
+    --------
+    >>> ss.report.save_plot(ss.kaplan_meier(trial, "weeks", "relapsed").plot(), "curve.pdf")
+    """
+    from survsql.plots.parts.style import save_figure
+
+    save_figure(ax, path)

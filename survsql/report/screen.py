@@ -156,7 +156,7 @@ class Screening(Report):
             )
             rows += [
                 Row(self._wording.level(name, row["level"]), cells(row), True)
-                for row in block
+                for row in self._wording.ordered(name, block, lambda row: row["level"])
                 if row["level"] is not None
             ]
         estimates = [journal.with_level(name, self._conf_level) for name in ("median", "hazard_ratio")]

@@ -3,11 +3,13 @@
 import itertools
 import re
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 from survsql.errors import DataError
+
+T = TypeVar("T")
 
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ufffe\uffff]+")
 
@@ -103,6 +105,13 @@ class Wording:
     def level(self, variable: str, level: str) -> str:
         """What one of its levels is called."""
         return self.labels.get(f"{variable}={level}", level)
+
+    def ordered(self, variable: str, items: Iterable[T], level_of: Callable[[T], str | None]) -> list[T]:
+        """A variable's levels in the order of their labels if all have one, and otherwise as they come."""
+        listed, places = list(items), {key: i for i, key in enumerate(self.labels)}
+        if not all(f"{variable}={level_of(item)}" in places for item in listed):
+            return listed
+        return sorted(listed, key=lambda item: places[f"{variable}={level_of(item)}"])
 
     def decimals(self, usual: int) -> int:
         """The decimals that were asked for, or else the usual ones."""

@@ -192,9 +192,8 @@ class Subgroups(Report):
             is_hidden = "suppressed" in part.columns and part["suppressed"].any()
             p_value = HIDDEN if is_hidden else journal.p_value(part["p_interaction"][0])
             lines.append((self._wording.variable(variable), False, [], p_value))
-            lines += [
-                (self._wording.level(variable, rows[0]["level"]), True, rows, "") for rows in blocks_of(part, "level")
-            ]
+            levels = self._wording.ordered(variable, blocks_of(part, "level"), lambda rows: rows[0]["level"])
+            lines += [(self._wording.level(variable, rows[0]["level"]), True, rows, "") for rows in levels]
         return lines
 
     def _fractions(self, rows: Sequence[Mapping[str, Any]]) -> list[str]:

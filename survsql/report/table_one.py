@@ -201,7 +201,7 @@ class Characteristics(Report):
                 rows.append(Row(f"{label}, {summary}", [*(cells[g] for g in shown), *compared]))
             else:
                 rows.append(Row(f"{label}, n (%)", [*[""] * len(shown), *compared]))
-                for line in lines:
+                for line in self._wording.ordered(name, lines, lambda line: line[0]["level"]):
                     shares = ["" if r["percent"] is None else f" ({journal.number(r['percent'], 1)})" for r in line]
                     cells = [counted(line[g], n) + shares[g] for g in shown]
                     rows.append(Row(self._wording.level(name, line[0]["level"]), cells, indented=True))

@@ -1,7 +1,8 @@
 """A trial's main table: events, medians, rates at chosen times, the hazard ratio and test, and restricted means."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import polars as pl
 from duckdb import DuckDBPyConnection
 
 from survsql import journal
+from survsql.curves.comparing.rank_results import LogRank
 from survsql.curves.comparing.rank_tests import logrank
 from survsql.curves.contrasts import reference_number
 from survsql.curves.sample import Sample
@@ -18,11 +20,12 @@ from survsql.data.causes import Code
 from survsql.data.fields import Column, Labels, Times, label_fields, survival_fields
 from survsql.data.reading.sources import takes_where
 from survsql.data.study import Study
+from survsql.engine.quoting import identifier, literal
 from survsql.errors import DataError, check_choice, check_fraction, quiet
 from survsql.fitting.state import FitState
 from survsql.models.cox.estimator import whole_weights
 from survsql.models.cox.model import TIES
-from survsql.numerics.inference import CONF_TYPES
+from survsql.numerics.inference import ALTERNATIVES, CONF_TYPES
 from survsql.postfit.inference.tables import coefficient_table
 from survsql.registry.suppression import blanked
 from survsql.report.refitting import as_factor, cox_on, levels_of
@@ -51,6 +54,7 @@ def efficacy(
     times: Times | None = None,
     tau: Times | None = None,
     reference: Code | None = None,
+    alternative: str = "two-sided",
     weights: Column | None = None,
     ties: str = "efron",
     conf_type: str = "log-log",
@@ -78,6 +82,9 @@ def efficacy(
         The times up to which to give the restricted mean, and its difference from the reference arm's.
     reference
         The arm with which the others are compared. By default, the first.
+    alternative
+        "less" or "greater" makes each arm's log-rank test one-sided: for its hazard being less or greater than the
+        reference arm's.
     ties
         As for `cox`.
     conf_type
@@ -95,6 +102,7 @@ def efficacy(
     """
     wording = Wording.of(labels, title, digits)
     check_choice("ties", ties, TIES)
+    check_choice("alternative", alternative, ALTERNATIVES)
     check_choice("conf_type", conf_type, CONF_TYPES)
     check_fraction("conf_level", conf_level)
     rules = [] if weights is None else [whole_weights(weights, "Weights count identical subjects of the trial.")]
@@ -102,6 +110,7 @@ def efficacy(
     study = Study.of(source, fields, connection=connection, rules=rules, time_decimals=time_decimals)
     with study.open() as cohort:
         arm, *others = listed_variables(cohort.columns, group_by, "group_by")
+        sql = f"({arm.text}\n)" if (column := cohort.columns.find(arm.text)) is None else identifier(column)
         layers = [] if not strata else [name for name, _ in listed_variables(cohort.columns, strata, "strata")]
     if others:
         raise DataError("group_by must be one column or expression, which gives the arm. Join several with ||.")
@@ -121,12 +130,17 @@ def efficacy(
     groups = medians.select(pl.nth(0))
     base = reference_number(groups, reference)
     state = cox_on(study, as_factor(arm.name, [text for text, _ in levels], base), arm.text, ties, conf_level)
+    options: dict[str, Any] = {"strata": strata, "weights": weights, "time_decimals": time_decimals}
+    rank_test = partial(logrank, study.source, time, event, arm.text, **options)
     with quiet():
-        test = logrank(study.source, time, event, arm.text, strata=strata, weights=weights, time_decimals=time_decimals)
+        test = rank_test()
 
     rows = [*_counts(test.table), *_by_arm(medians, "median", None, "time", journal.NOT_REACHED)]
     rows += _hazard_ratios(state, base)
-    rows += _rank_tests(test, base)
+    with quiet():
+        rows += _rank_tests(partial(rank_test, alternative=alternative), sql, [text for text, _ in levels], base)
+    if len(levels) > 2:
+        rows.append((None, "logrank", None, test.statistic, None, None, test.p_value, "ok"))
     rows += _rates(curves, times, reference, base) if times is not None else []
     if tau is not None:
         rows += _by_arm(curves.restricted_mean(tau), "restricted_mean", "tau", "mean", "beyond follow-up")
@@ -139,7 +153,7 @@ def efficacy(
         _tally=tally_of(curves),
         _table=table.insert_column(0, groups.to_series().gather(numbers).alias(name)),
         _name="Efficacy",
-        _footer=_methods(state, [wording.variable(layer) for layer in layers], len(levels), conf_type),
+        _footer=_methods(state, [wording.variable(layer) for layer in layers], len(levels), conf_type, alternative),
         _wording=wording,
         _numbers=numbers.to_list(),
         _arms=[wording.level(arm.name, shown) for _, shown in levels],
@@ -205,20 +219,19 @@ def _hazard_ratios(state: FitState, base: int) -> Iterator[_Found]:
         yield g + (g >= base), "hazard_ratio", None, ratio, lower, upper, p, status
 
 
-def _rank_tests(test: Any, base: int) -> Iterator[_Found]:
-    """Each arm against the reference, on those two arms' rows; then, with more than two arms, all together."""
-    count = test.table.height
-    if count == 2:
-        yield 1 - base, "logrank", None, test.statistic, None, None, test.p_value, "ok"
-        return
-    for pair, row in zip(itertools.combinations(range(count), 2), test.pairwise().table.to_dicts(), strict=True):
-        if base in pair:
-            status = "ok" if row["p_value"] is not None else "never at risk together"
-            yield sum(pair) - base, "logrank", None, row["statistic"], None, None, row["p_value"], status
-    yield None, "logrank", None, test.statistic, None, None, test.p_value, "ok"
+def _rank_tests(rank_test: Callable[..., LogRank], arm: str, levels: Sequence[str], base: int) -> Iterator[_Found]:
+    """Each arm against the reference, on those two arms' rows. `arm` is SQL for a row's arm."""
+    for g in (g for g in range(len(levels)) if g != base):
+        pair = f"{arm}::VARCHAR IN ({literal(levels[g])}, {literal(levels[base])})"
+        try:
+            test = rank_test(where=pair, reference=levels[base])
+        except DataError as error:
+            yield g, "logrank", None, None, None, None, None, str(error)
+        else:
+            yield g, "logrank", None, test.statistic, None, None, test.p_value, "ok"
 
 
-def _methods(state: FitState, strata: Sequence[str], n_arms: int, conf_type: str) -> list[str]:
+def _methods(state: FitState, strata: Sequence[str], n_arms: int, conf_type: str, alternative: str) -> list[str]:
     ties = state.model.title(state).partition("(")[2].rstrip(")")
     model = (
         f"Hazard ratios are from one Cox model of all the arms ({ties})"
@@ -226,7 +239,9 @@ def _methods(state: FitState, strata: Sequence[str], n_arms: int, conf_type: str
         else f"The hazard ratio is from a Cox model ({ties})"
     )
     stratified = f" The model and the log-rank test are stratified by {', '.join(strata)}." * bool(strata)
-    adjusted = " P values are two-sided" + ", and not adjusted for the number of arms" * (n_arms > 2) + "."
+    sides = {"less": "one-sided, for a lower hazard", "greater": "one-sided, for a higher hazard"}
+    adjusted = f" The test against the reference is {sides.get(alternative, alternative)}"
+    adjusted += ", and not adjusted for the number of arms." if n_arms > 2 else "."
     return [
         f"Medians and rates are Kaplan-Meier estimates, with {conf_type} limits.",
         f"{model}.{stratified}{adjusted}",

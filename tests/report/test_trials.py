@@ -40,6 +40,24 @@ def test_the_efficacy_table_prints_as_a_journal_does(trial):
     assert lines[8] == ["Event-free at 40 weeks, % (95% CI)", "not estimable", "0.0"]
 
 
+@pytest.mark.parametrize(("alternative", "reference"), [("less", True), ("greater", False)])
+def test_a_one_sided_test_in_the_observed_direction_has_half_the_p_value(trial, alternative, reference):
+    """R's survdiff gives 4.168809e-05 for both sides."""
+    found = ss.report.efficacy(trial, "weeks", "relapsed", "arm > 'a'", reference=reference, alternative=alternative)
+    assert_close(found.table.filter(statistic="logrank")["p_value"], 4.168809e-05 / 2)
+
+
+def test_levels_print_in_the_order_of_their_labels():
+    labels = {"site=west": "W", "site=north": "N", "site=south": "S"}
+    fit = ss.cox(simulated(), "time", "event", "z + site")
+    for report in (
+        ss.report.subgroups(fit, "z", "site", labels=labels),
+        ss.report.model(fit, labels=labels),
+        ss.report.characteristics(simulated(), "site", labels=labels),
+    ):
+        assert [line[0] for line in printed(report)[-3:]] == ["W", "N", "S"]
+
+
 def test_an_arm_with_no_events_has_no_hazard_ratio(trial):
     with pytest.warns(ss.FitWarning, match="infinite"):
         report = ss.report.efficacy(trial, "weeks", "relapsed = 1 AND arm = 'placebo'", "arm = '6-MP'")
