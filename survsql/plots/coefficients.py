@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
@@ -28,7 +28,7 @@ def plot_estimates(states: Sequence[FitState], table: pl.DataFrame, ax: "Axes | 
     ratio, entries = states[0].model.ratio, []
 
     def entry(line: Line, *counted: Line) -> Entry:
-        row = table.row(line.places[0], named=True) if line.kind == "ratio" else {"status": line.kind}
+        row: dict[str, Any] = table.row(line.places[0], named=True) if line.kind == "ratio" else {"status": line.kind}
         counts = {"n": [each.n for each in counted], "Events": [each.n_event for each in counted]}
         return Entry(
             (line.level or "") if is_level(line) else line.variable,

@@ -133,7 +133,8 @@ def steps_to_draw(pieces: Iterable[Piece], steps: Steps, panel: Panel, at_start:
     """
     first = next(pieces := iter(pieces))
     shown = list(map(partial(_last_steps, end=panel.end), panel.shown(itertools.chain([first], pieces))))
-    drawn, found = thinned(shown, panel.end) if shown else take(first, slice(0)), []
+    drawn = thinned(shown, panel.end) if shown else take(first, slice(0))
+    found: list[Piece] = []
     for index, last_time in enumerate(steps.last_time()[:, 0]):
         start = {**at_start, "group": index, "time": panel.start}
         own = take(drawn, drawn["group"] == index)
@@ -187,8 +188,9 @@ def _draw_overlay(ax: "Axes", curve: CurveParts, panel: Panel, drawing: Drawing,
     if drawing.overlay == "nelson-aalen":
         sums = HazardSums()
         pieces: Iterable[Piece] = ({**p, "survival": np.exp(-sums(p)["cumulative_hazard"])} for p in curve.exits())
-        estimates, name = lambda own: dict.fromkeys(("survival", "lower", "upper"), own["survival"]), "Nelson-Aalen"
-        rows, entries = [0], [("Kaplan-Meier", Line2D([], [], color="0.3", linewidth=1.6))]
+        estimates: Callable[[Piece], Piece] = _without_limits
+        entries: list[tuple[str, Any]] = [("Kaplan-Meier", Line2D([], [], color="0.3", linewidth=1.6))]
+        name, rows = "Nelson-Aalen", [0]
     else:
         with quiet():
             band = parts_of(curves_of(curve.sample, drawing.conf_type, curve.conf_level, "hall-wellner"))
@@ -197,6 +199,10 @@ def _draw_overlay(ax: "Axes", curve: CurveParts, panel: Panel, drawing: Drawing,
     for own, style in zip(_drawn_steps(pieces, curve.steps, panel, drawing.kind), panel.styles, strict=True):
         ax.step(own["time"] / panel.unit, _heights(estimates(own), drawing.kind)[rows].T, where="post", **style | _THIN)
     return [*entries, (name, Line2D([], [], color="0.3", **_THIN))]
+
+
+def _without_limits(piece: Piece) -> Piece:
+    return dict.fromkeys(("survival", "lower", "upper"), piece["survival"])
 
 
 def _draw_lines(ax: "Axes", steps: Steps, panel: Panel, drawn: list[Piece]) -> list[str]:

@@ -107,7 +107,7 @@ def _test_of(state: FitState, j: int, tests: pl.DataFrame) -> str:
     found = {term: (df, p_value) for term, df, p_value in tests[:-1].select("term", "df", "p_value").iter_rows()}
     name = state.names[j] if state.names[j] in found else next(term for term, own in state.terms.items() if j in own)
     df, p_value = found[name]
-    return format_p(p_value) + plain(f" ({name}, {df} df)") * (df > 1)
+    return format_p(p_value) + (plain(f" ({name}, {df} df)") if df > 1 else "")
 
 
 @contextmanager

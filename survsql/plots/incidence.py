@@ -99,7 +99,7 @@ def _draw(
             if limits:
                 shade_steps(ax, time, values["lower"][:-1], values["upper"][:-1], style["color"])
             if net:
-                (line,) = ax.step(time, curve["net"], where="post", **style | {"linestyle": ":"})
+                (line,) = ax.step(time, curve["net"], where="post", color=style["color"], linestyle=":", linewidth=1.6)
                 entries.append((f"{name} (net)", line))
     ax.set_ylim(0, min(1.02, ax.get_ylim()[1] * 1.15))
     of_cause = f" of {next(iter(causes.values()))}".replace(r"\$", "$") * on_axis

@@ -76,7 +76,9 @@ def model(
     given = [states_of(each, "Each fit") for each in fits]
     headings = _headings(names, len(fits), univariable)
     wants_hazards = any(states[0].model.ratio == "hazard_ratio" for states, _ in given)
-    columns, parts, notes, products = [], [], [], set()
+    columns: list[_Column] = []
+    parts: list[pl.DataFrame] = []
+    notes, products = [], set()
     for i, (heading, each, (states, df)) in enumerate(zip(headings, fits, given, strict=True)):
         first, lines = states[0], counted_lines(states)
         if not lines:

@@ -153,7 +153,7 @@ def _rows(name: str, found: Distribution, test: str | None, p_value: float | Non
     if len(n) == 1:
         n, w = (np.vstack([0 * counts, counts]) for counts in (n, w))
     present, n_groups = w[:-1].sum(axis=0), n.shape[1] - 1
-    for i, level in enumerate(found.levels or [None]):  # type: ignore[list-item]
+    for i, level in enumerate(found.levels or [None]):
         for g in range(n_groups + 1):
             percent = 100 * w[i, g] / present[g] if level is not None and present[g] else None
             counts = (n[i, g], percent, n[-1, g], n[:, g].sum(), w[i, g], w[-1, g], w[:, g].sum())

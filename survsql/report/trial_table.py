@@ -172,13 +172,14 @@ def _counts(observed: pl.DataFrame) -> Iterator[_Found]:
 def _by_arm(table: pl.DataFrame, name: str, time: str | None, column: str, unknown: str) -> Iterator[_Found]:
     """The rows of a curve's summary, which come arm by arm."""
     for g, row in zip(table.to_series().rle_id(), table.to_dicts(), strict=True):
-        limits = (None, None) if column.startswith("n_") else (row["lower"], row["upper"])
+        lower, upper = (None, None) if column.startswith("n_") else (row["lower"], row["upper"])
         yield (
             g,
             name,
             row[time] if time else None,
             row[column],
-            *limits,
+            lower,
+            upper,
             None,
             "ok" if row[column] is not None else unknown,
         )
@@ -312,15 +313,17 @@ class Efficacy(Report):
         name, values = row["statistic"], [row[key] for key in _NUMBERS[:3]]
         if name == "logrank":
             return journal.p_value(row["p_value"]) or journal.NOT_ESTIMABLE
+        estimate, lower, upper = values
         if name == "hazard_ratio":
-            return journal.ratio(*values, self._wording.decimals(2))  # type: ignore[call-arg]
+            return journal.ratio(estimate, lower, upper, self._wording.decimals(2))
         if name.startswith("n"):
-            return journal.count(values[0])
+            return journal.count(estimate)
         if name == "median":
-            return journal.median(*values, self._time_digits("median"))  # type: ignore[call-arg]
+            return journal.median(estimate, lower, upper, self._time_digits("median"))
         if name.startswith("survival"):
-            return journal.interval(*(None if value is None else 100 * value for value in values), 1)  # type: ignore[call-arg]
-        return journal.interval(*values, self._time_digits("restricted_mean"))  # type: ignore[call-arg]
+            estimate, lower, upper = (None if value is None else 100 * value for value in values)
+            return journal.interval(estimate, lower, upper, 1)
+        return journal.interval(estimate, lower, upper, self._time_digits("restricted_mean"))
 
     def _time_digits(self, name: str) -> int:
         rows = self._table.filter(statistic=name)
@@ -341,7 +344,7 @@ class Efficacy(Report):
                 gone.add((g, None))
             at_risk, so_far = np.array([n, *values(g, "n_risk")]), np.array([0, *values(g, "n_event_by")])
             counts = [at_risk[1:], -np.diff(at_risk), np.diff(so_far), n_event - so_far[1:]]
-            few = is_small(counts, below).any(axis=0)
+            few = np.asarray(is_small(counts, below).any(axis=0))
             gone |= {(g, time) for time in itertools.compress(times, few)}
 
         def is_hidden(g: int | None, name: str, time: float | None) -> bool:

@@ -32,7 +32,7 @@ def log_log_lines(steps: Steps) -> dict[str, Floats]:
     def points(piece: Piece) -> tuple[Floats, Floats, Floats]:
         used = (piece["n_event"] > 0) & (piece["time"] > 0) & (piece["survival"] > 0) & (piece["survival"] < 1)
         time, survival = np.where(used, piece["time"], 1), np.where(used, piece["survival"], 0.5)
-        return 1.0 * used, np.log(time), used * np.log(-np.log(survival))
+        return used.astype(float), np.log(time), np.where(used, np.log(-np.log(survival)), 0.0)
 
     count, *sums = steps.totals(points).T
     mean_x, mean_y = np.array(sums) / np.maximum(count, 1)

@@ -89,9 +89,9 @@ def smoothed_baseline(
 
 
 def baseline_steps(state: FitState, reference: str, what: str) -> Steps:
-    """A reference row's cumulative hazard by stratum, as `total`, whose steps are `n_event / n_risk`. `what` needs them.
+    """A reference row's cumulative hazard by stratum, as `total`, whose steps are `n_event / n_risk`.
 
-    Each step counts as one event. A last piece has the end of each stratum's follow-up.
+    Each step counts as one event. A last piece has the end of each stratum's follow-up. `what` names the caller.
     """
     state.require("baseline", what)
     if state.model.known_times(state) is not None:

@@ -12,8 +12,8 @@ from matplotlib.text import Text
 from matplotlib.transforms import Bbox, ScaledTranslation, Transform
 
 MOVABLE = "survsql-movable"  # the label of a box that may be moved
-_INSIDE = ("upper right", "upper left", "lower left", "lower right", "center right", "center left")
-_INSIDE += ("upper center", "lower center")
+_CORNERS = ("upper right", "upper left", "lower left", "lower right")
+_INSIDE = (*_CORNERS, "center right", "center left", "upper center", "lower center")
 _CLEARANCE, _TITLE_GAP = 2, 10  # points
 _FAINT = 0.3  # the opacity of shaded limits is below this
 
@@ -40,10 +40,10 @@ def keep_clear(ax: Axes, renderer: Any) -> None:
         is_beside, is_above = anchor.x0 > ax.bbox.x1 - 1, anchor.y0 > ax.bbox.y1 - 1
         if not (is_beside or is_above or any(_settle(ax, box, kept, renderer) for kept in (solid + faint, solid))):
             is_above = extent.width * ax.bbox.height > extent.height * ax.bbox.width
-            box.set_bbox_to_anchor((1, 0, 0, 1), ax.transAxes)
+            box.set_bbox_to_anchor(Bbox.from_bounds(1, 0, 0, 1), ax.transAxes)
             _put(box, "upper left" if isinstance(box, Legend) else "lower left")
         if is_above:
-            box.set_bbox_to_anchor((0, 1, 1, 0), _raised(ax, above))
+            box.set_bbox_to_anchor(Bbox.from_bounds(0, 1, 1, 0), _raised(ax, above))
             _put(box, "lower right")
             above += extent.height * 72 / ax.figure.dpi + _CLEARANCE
         solid.append((_outline(box.get_window_extent(renderer)), True))
@@ -78,7 +78,7 @@ def _put(box: Box, place: Any) -> None:
 def _drawn(ax: Axes, renderer: Any) -> tuple[list[tuple[Path, bool]], list[tuple[Path, bool]]]:
     """What is on the axes, as paths in pixels and whether each is filled: first the rest, then the shading."""
     solid = [(_outline(text.get_window_extent(renderer)), True) for text in ax.texts if text.get_text()]
-    faint = []
+    faint: list[tuple[Path, bool]] = []
     for line in ax.lines:
         path = line.get_transform().transform_path(line.get_path())
         solid += [(_points(path.vertices) if line.get_linestyle() == "None" else path, False)]
