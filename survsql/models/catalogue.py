@@ -12,6 +12,8 @@ from survsql.fitting.groups import Fits
 from survsql.fitting.model import Model
 from survsql.fitting.saving import SavedModel, parse_models, read_models
 from survsql.fitting.state import FitState
+from survsql.models.additive.fit import AalenFit
+from survsql.models.additive.hazards import Additive
 from survsql.models.cloglog.fit import GroupedFit
 from survsql.models.cloglog.model import Cloglog
 from survsql.models.cox.fit import CoxFit, FrailtyFit
@@ -42,6 +44,7 @@ RESULTS: dict[type[Model], type[Fit]] = {
     FineGray: FineGrayFit,
     Cloglog: GroupedFit,
     Poisson: PoissonFit,
+    Additive: AalenFit,
     Logistic: LogisticFit,
 }
 

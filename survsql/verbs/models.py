@@ -4,6 +4,8 @@ from survsql.verbs.curves import LIMITS, TEST
 from survsql.verbs.signatures import Kind
 from survsql.verbs.verb import Call, Verb, draw
 
+_Chain = str | Call | tuple[str, ...]  # the call or calls that fit a model
+
 _FIT = "n n_events converged:flag"
 _KEYS = {"keys": "keys"}
 _PARAMETRIC_PLOTS = ("forest", "survival", "hazard", "cox-snell")
@@ -17,6 +19,8 @@ _CURVES = (
     Call("quantiles", when="probs", kinds=("quantiles",), through="labelled"),
     _SURVIVAL,
 )
+_ONLY_CURVES = (*_CURVES[:2], Call("survival", kinds=("survival",), through="labelled"))  # with no linear predictor
+_VARYING = ("cox", "time_effects")
 _INCIDENCE = Call("incidence", kinds=("incidence",), through="labelled")
 _HAZARD = Call("hazard", kinds=("hazard",), through="labelled")
 _CURVE_COLUMNS = f"prob tau time survival mean {LIMITS}"
@@ -28,64 +32,68 @@ def _coefficients(ratio: str = "hazard_ratio", whole: str = f"loglik {_FIT}") ->
     return f"term:text coef std_err z p_value {ratio} lower upper status:text {whole}"
 
 
+def _chain(model: _Chain) -> tuple[str | Call, ...]:
+    return model if isinstance(model, tuple) else (model,)
+
+
 def _linear(*kinds: str) -> Call:
     return Call("predict", kinds=("linear", *kinds), through="labelled")
 
 
-def _predictions(prefix: str, what: str, model: str, calls: tuple[Call, ...], columns: str, **more: str) -> Verb:
+def _predictions(prefix: str, what: str, model: _Chain, calls: tuple[Call, ...], columns: str, **more: str) -> Verb:
     """`more` gives the columns that come with an option."""
     columns = f"label:text {columns} converged:flag"
-    return Verb(f"{prefix}predict", f"predictions of {what}, row by row", (model, calls), columns, more, _KEYS)
+    return Verb(f"{prefix}predict", f"predictions of {what}, row by row", (*_chain(model), calls), columns, more, _KEYS)
 
 
-def _shared(prefix: str, what: str, model: str | Call, *methods: str) -> list[Verb]:
+def _shared(prefix: str, what: str, model: _Chain, *methods: str) -> list[Verb]:
     """The verbs for methods that models share. By default, all of them."""
     verbs = {
         "residuals": Verb(
             f"{prefix}residuals",
             f"residuals of {what}, row by row",
-            (model, Call("residuals", through="by_term")),
+            (*_chain(model), Call("residuals", through="by_term")),
             "term:text residual converged:flag",
             echoes=_KEYS,
         ),
         "adjusted_curves": Verb(
             f"{prefix}adjusted-curves",
             f"survival curves adjusted by {what}",
-            (model, "adjusted_curves"),
+            (*_chain(model), "adjusted_curves"),
             f"quantile score time survival {LIMITS} converged:flag",
             plot=draw,
         ),
         "compare": Verb(
             f"{prefix}standardised-effects",
             f"differences and ratios of survival or risk, standardised by {what}",
-            (model, _STANDARDISED, Call("compare", forms=_REFERENCE)),
+            (*_chain(model), _STANDARDISED, Call("compare", forms=_REFERENCE)),
             f"time contrast:text estimate {LIMITS} z p_value converged:flag",
             title="Standardised effects against the reference group",
         ),
         "restricted_mean": Verb(
             f"{prefix}standardised-means",
             f"restricted means, standardised by {what}",
-            (model, _STANDARDISED, "restricted_mean"),
+            (*_chain(model), _STANDARDISED, "restricted_mean"),
             f"tau mean {LIMITS} converged:flag",
             title="Standardised restricted means",
         ),
         "compare_restricted_means": Verb(
             f"{prefix}compare-standardised-means",
             f"differences and ratios of restricted means, standardised by {what}",
-            (model, _STANDARDISED, Call("compare_restricted_means", forms=_REFERENCE)),
+            (*_chain(model), _STANDARDISED, Call("compare_restricted_means", forms=_REFERENCE)),
             f"tau contrast:text estimate {LIMITS} z p_value converged:flag",
             title="Standardised restricted means against the reference group",
         ),
         "concordance": Verb(
             f"{prefix}concordance",
             f"Harrell's concordance of {what}",
-            (model, Call("concordance", renamed=_OUTCOME)),
+            (*_chain(model), Call("concordance", renamed=_OUTCOME)),
             f"estimate {LIMITS} concordant discordant tied n n_events",
         ),
         "brier_score": Verb(
             f"{prefix}brier-score",
             f"Brier score of {what}",
-            (model, Call("brier_score", renamed=_OUTCOME)),
+            (*_chain(model), Call("brier_score", renamed=_OUTCOME)),
             "time brier null_brier explained",
         ),
     }
@@ -138,6 +146,14 @@ _COX = [
         "term:text time coef std_err z p_value hazard_ratio lower upper converged:flag",
         title="Hazard ratios over time",
     ),
+    _predictions("time-effects-", "effects that vary with time", _VARYING, _ONLY_CURVES, _CURVE_COLUMNS),
+    *_shared("time-effects-", "effects that vary with time", _VARYING, "residuals", "adjusted_curves", "brier_score"),
+    Verb(
+        "path-survival",
+        "survival from a Cox model along paths of covariates that change with time",
+        ("cox", "path_survival"),
+        f"id:text time survival {LIMITS} converged:flag",
+    ),
 ]
 
 _DESIGNS = [
@@ -163,6 +179,14 @@ _DESIGNS = [
         _coefficients("odds_ratio"),
         plot=draw,
     ),
+    _predictions(
+        "conditional-logistic-",
+        "matched sets",
+        "conditional_logistic",
+        (_linear("risk"),),
+        "linear_predictor risk std_err lower upper",
+    ),
+    *_shared("conditional-logistic-", "matched sets", "conditional_logistic", "residuals", "concordance"),
 ]
 
 _PARAMETRIC = [
@@ -228,6 +252,7 @@ _OTHERS = [
         f"linear_predictor risk incidence {_CURVE_COLUMNS}",
     ),
     *_shared("fine-gray-", "a Fine-Gray model", "fine_gray"),
+    _ph_test("fine-gray-", "a Fine-Gray model", "fine_gray"),
     Verb("cloglog", "complementary log-log model for grouped times", ("cloglog",), _coefficients(), plot=draw),
     Verb(
         "cloglog-baseline",
@@ -289,6 +314,8 @@ _OTHERS = [
         ("aalen", "tests"),
         f"term:text z {TEST} n n_events last_time n_skipped:count",
     ),
+    _predictions("aalen-", "Aalen's additive model", "aalen", _ONLY_CURVES, _CURVE_COLUMNS),
+    *_shared("aalen-", "Aalen's additive model", "aalen", "adjusted_curves", "brier_score"),
 ]
 
 VERBS = [*_COX, *_DESIGNS, *_PARAMETRIC, *_OTHERS]

@@ -20,6 +20,7 @@ MODELS = {
     "`parametric`": lambda d: ss.parametric(d, "time", "event", "x + z"),
     "`cure`": lambda d: ss.cure(d, "time", "cause = 1", "x + z"),
     "`fine_gray`": lambda d: ss.fine_gray(d, "time", "cause", "x + z", of=1),
+    "`aalen`": lambda d: ss.aalen(d, "time", "event", "x + z"),
     "`cloglog`": lambda d: ss.cloglog(d, "time", "event", "x + z", breaks=[5, 10, 20, 40]),
     "`poisson`": lambda d: ss.registry.poisson(d, "event", "time", "x + z"),
     "`conditional_logistic`": lambda d: ss.conditional_logistic(d, "event", "x + z", strata="id"),
@@ -58,7 +59,7 @@ METHODS = {
     "`residuals`": lambda fit, rows: fit.residuals(),
     "of influence": lambda fit, rows: fit.residuals("dfbeta"),
     "`goodness_of_fit`": lambda fit, rows: fit.goodness_of_fit(),
-    "`to_sql`": lambda fit, rows: fit.to_sql(),
+    "`to_sql`": lambda fit, rows: fit.to_sql() if hasattr(fit, "firth") else fit.to_sql("survival", 10),
     "`save`": saved_and_loaded,
     "`selection`": lambda fit, rows: ss.selection.univariable(fit),
 }

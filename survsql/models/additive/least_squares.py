@@ -6,13 +6,14 @@ with sampling weights squared.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from survsql.arrays import Bools, Floats, Ints
+from survsql.data.rows.model_rows import ModelRows
 from survsql.engine.blocks import Block, Store, Stored
 from survsql.engine.parallel import ordered_map
 from survsql.engine.risk_sets.chunks import frequency
@@ -20,6 +21,8 @@ from survsql.engine.risk_sets.event_times import EventTimes
 from survsql.engine.risk_sets.sums import RiskSets, RiskSums
 from survsql.numerics.sums import cross_product
 from survsql.postfit.diagnostics.time_scales import failure_before
+
+T = TypeVar("T")
 
 TESTS = ("aalen", "unit", "at-risk", "km", "km-over-se")
 
@@ -62,9 +65,38 @@ class LeastSquares:
     sampled: bool  # with sampling weights
     min_at_risk: float
 
+    @classmethod
+    def of(cls, rows: ModelRows, free: Bools, squares: Floats, min_at_risk: float) -> Self:
+        """The regressions on the `free` ones of 1 and x, whose cross-products over the cohort are `squares`."""
+        # Time chunks are sized by the number of columns, and here every product of two columns is one.
+        risk_sets = replace(rows, centre=np.zeros(len(free) * (len(free) + 1) // 2)).arranged(rows.blocks)
+        sampled = rows.cohort.has("sampling_weight")
+        return cls(risk_sets, free[1:], rows.centre[free[1:]], np.diag(squares)[free], sampled, min_at_risk)
+
     def steps(self, scratch: Store, store: Store) -> list[Steps]:
         """Each chunk's steps, earliest first, kept in `store`."""
         failure = [scratch.keep(values) for values in failure_before(self.risk_sets, scratch)]
+
+        def finish(sums: RiskSums, usable: Bools, inverse: Floats, failing: Floats, squares: Floats) -> Steps:
+            n_risk, survival = sums.at_risk_values[usable, -1].round(9), 1 - failure[sums.index][:][usable]
+            return self._steps(sums.event_times, usable, store, inverse, failing, squares, n_risk, survival)
+
+        return list(self._solved(finish))[::-1]
+
+    def increments(self, origin: Floats) -> Iterator[Block]:
+        """For each chunk, latest first: `time`, and the `step` and its `covariance` for 1 and x less `origin`."""
+        move = np.eye(len(origin) + 1)
+        move[0, 1:] = origin - self.centre
+
+        def finish(sums: RiskSums, usable: Bools, inverse: Floats, failing: Floats, squares: Floats) -> Block:
+            solver = move @ inverse
+            found = {"step": (solver @ failing)[:, :, 0], "covariance": solver @ squares @ solver.mT}
+            return {"time": sums.event_times.time[usable], **found}
+
+        return self._solved(finish)
+
+    def _solved(self, finish: Callable[[RiskSums, Bools, Floats, Floats, Floats], T]) -> Iterator[T]:
+        """For each chunk, latest first, what `finish` makes of M^-1, the failures' z and F at its usable times."""
         size = len(self.centre) + 1
         pairs = np.array(np.triu_indices(size))
         # A lone chunk keeps the rows in their large blocks, so their products are made a few at a time.
@@ -79,7 +111,7 @@ class LeastSquares:
             place[pairs[0], pairs[1]] = place[pairs[1], pairs[0]] = np.arange(pairs.shape[1])
             return np.hstack([values(sums)[:, :-1] for sums in parts]).take(place, axis=1)
 
-        def solve(found: tuple[tuple[RiskSums, ...], ...]) -> Steps:
+        def solve(found: tuple[tuple[RiskSums, ...], ...]) -> T:
             sums = found[0][0]
             at_risk = matrices(found[0], lambda sums: sums.at_risk_values)
             failing = [matrices(parts, lambda sums: sums.failing_values) for parts in found]
@@ -87,11 +119,10 @@ class LeastSquares:
             noise = self.squares * _CANCELLED * (sums.present is not None)
             inverse, usable = _inverses(at_risk, noise)
             usable &= n_risk >= self.min_at_risk
-            rows = (inverse, failing[0][:, :, :1], failing[-1], n_risk, 1 - failure[sums.index][:])
-            return self._steps(sums.event_times, usable, store, *(array[usable] for array in rows))
+            return finish(sums, usable, inverse[usable], failing[0][usable, :, :1], failing[-1][usable])
 
         found = zip(*(sweeps(squared) for squared in [False, True][: 1 + self.sampled]), strict=True)
-        return list(ordered_map(solve, found, self.risk_sets.budget.threads))[::-1]
+        return ordered_map(solve, found, self.risk_sets.budget.threads)
 
     def _steps(
         self,

@@ -1,6 +1,5 @@
 """`aalen`: from arguments to a fitted additive model."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,9 +19,13 @@ from survsql.engine.blocks import Block, Store
 from survsql.errors import DataError, FitWarning, check_fraction, count_of, warn
 from survsql.fitting.groups import by_group
 from survsql.fitting.near_collinearity import near_collinearity
-from survsql.models.additive.fit import AalenFit, problems_of
+from survsql.fitting.state import FitState, Inputs
+from survsql.models.additive.fit import AalenFit
+from survsql.models.additive.hazards import Additive, AdditiveDetails
 from survsql.models.additive.least_squares import LeastSquares, cohort_squares
 from survsql.numerics.linear import independent_columns, inverse
+from survsql.numerics.newton import Maximum
+from survsql.postfit.fit import as_result
 
 MOST_COLUMNS = 50  # a matrix of this size is inverted at every event time
 
@@ -79,12 +82,8 @@ def aalen(
         squares, last_exit = rows.blocks.sum(cohort_squares), max(rows.blocks.sum(_last_exit))
         free = independent_columns(squares)
         least = 3 * int(free[1:].sum()) if min_at_risk is None else min_at_risk
-        # Bands are sized by the number of columns, and here every product of two columns is one.
-        risk_sets = replace(rows, centre=np.zeros((p + 1) * (p + 2) // 2)).arranged(rows.blocks)
+        estimator = LeastSquares.of(rows, free, squares, least)
         progress.report("Fitting")
-        estimator = LeastSquares(
-            risk_sets, free[1:], rows.centre[free[1:]], np.diag(squares)[free], sampling_weights is not None, least
-        )
         steps = estimator.steps(new_store(session), Store(lasting_budget(session)))
         used = [part for part in steps if part.counts.shape[1]]
         if not used:
@@ -95,25 +94,31 @@ def aalen(
         last_time = float(used[-1].counts[:1][0, -1])
         skipped = (part.skipped[:] for part in steps)
         first_lost = min(times.min(where=times > last_time, initial=np.inf) for times in skipped)
-        fit = AalenFit(
-            sql=session.sql,
+        n_skipped = sum(int((part.skipped[:] < last_time).sum()) for part in steps)
+        end, none = min(last_exit, float(np.nextafter(first_lost, 0))), np.zeros(0, bool)
+        state = FitState(
+            model=Additive(least),
+            designs=(design,),
+            inputs=Inputs.of(cohort.study, [design]),
+            maximum=Maximum(np.zeros(0), np.nan, np.zeros((0, 0)), none, none, True, 0),
+            robust=None,
+            means=rows.means,
+            mean_offset=0.0,
+            variance_at_means=np.zeros((0, 0)),
+            details=AdditiveDetails(free, used, last_time, n_skipped, end),
             conf_level=conf_level,
-            last_time=last_time,
-            n_skipped=sum(int((part.skipped[:] < last_time).sum()) for part in steps),
-            _tally=rows.tally,
-            _names=["Intercept", *design.names],
-            _free=free,
-            _steps=used,
-            _time_decimals=time_decimals,
-            _end=min(last_exit, float(np.nextafter(first_lost, 0))),
+            tally=rows.tally,
+            sql=session.sql,
+            study=cohort.study,
+            fingerprint=rows.fingerprint,
         )
     covariance = np.zeros_like(squares)  # of a regression on every row, as at the start of follow-up
     covariance[np.ix_(free, free)] = inverse(squares[np.ix_(free, free)])
     for doubt in near_collinearity(design, covariance[1:, 1:], free[1:]):
         warn(doubt)
-    for problem in problems_of(fit):
+    for problem in state.problems():
         warn(problem, FitWarning)
-    return fit
+    return as_result(AalenFit, state)
 
 
 def _last_exit(block: Block) -> list[float]:

@@ -27,7 +27,7 @@ def estimate_baseline(
     """The baseline of these rows, for a row at `means` and `mean_offset`."""
     progress.report("Baseline hazard")
     session, strata = rows.cohort.session, Strata.of(rows)
-    end = rows.blocks.sum(partial(_last_times, n_strata=1 if strata is None else len(strata))).times
+    end = last_times(rows, strata)
     origin = means - rows.centre
     predictor = PartialLikelihood(rows.risk_sets, ties, origin, mean_offset).predictor(beta)
     scratch, common = new_store(session), predictor.shift - float(origin @ beta)
@@ -54,6 +54,11 @@ def estimate_baseline(
     latest_first = list(rows.risk_sets.sweep(predictor.with_values, steps))
     baseline = Baseline.of(_accumulated(latest_first), end, strata, Store(lasting_budget(session)))
     return replace(baseline, levels=levels if levels.any() else None)
+
+
+def last_times(rows: ModelRows, strata: Strata | None) -> Floats:
+    """The end of follow-up in each stratum, for rows that are not yet arranged."""
+    return rows.blocks.sum(partial(_last_times, n_strata=1 if strata is None else len(strata))).times
 
 
 def _moved_back(steps: dict[str, Array], displacement: Floats, factor: Floats) -> dict[str, Array]:

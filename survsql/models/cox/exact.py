@@ -32,6 +32,7 @@ from survsql.numerics.sums import cross_product, run_starts, sum_by_index
 MARGINAL, DISCRETE = EXACT_TIES = ("exact-marginal", "exact-discrete")
 MOST_ROWS_AT_A_TIME = 50_000  # that fail (marginal) or are at risk (discrete) at one tied time
 MOST_REPEATS = 5_000_000  # discrete: rows at risk, added up over the tied times, beyond one for each row
+_OF_TIME = ("stratum", "entry", "time", "start", "stop", "event", "marker")  # arrays that a copy leaves behind
 
 
 class _Tied(NamedTuple):
@@ -209,7 +210,7 @@ def _members(block: Block, tied: _Tied, discrete: bool) -> Iterator[Block]:
         copy = np.arange(start, min(start + size, ends[-1]))
         row = np.searchsorted(ends, copy, side="right")
         back = ends[row] - copy  # 1 for the row's last tied time
-        piece = {name: block[name][row] for name in ("x", "weight", "offset") if name in block}
+        piece = {name: block[name][row] for name in block if name not in _OF_TIME}
         yield piece | {"set": after[row] - back, "event": fails[row] & (back == 1)}
 
 

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, cast
 
+from survsql.errors import DataError
 from survsql.models.cox import smoothing
 from survsql.models.cox.checks import methods as checks
 from survsql.models.cox.frailty.model import FrailtyDetails
@@ -9,7 +10,7 @@ from survsql.models.cox.model import Cox
 from survsql.models.cox.time_effects import fit as varying
 from survsql.postfit.fit import Fit, method
 from survsql.postfit.inference.tables import fit_report
-from survsql.postfit.proportional import baseline_table
+from survsql.postfit.proportional import baseline_table, paths
 from survsql.results import Table, result
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ class CoxFit(Fit):
     """A fitted Cox model. `loglik` is the log partial likelihood, which with `firth` is penalised."""
 
     baseline = method(baseline_table.baseline)
+    path_survival = method(paths.path_survival)
     smoothed_baseline = method(smoothing.smoothed_baseline)
     ph_test = method(checks.ph_test)
     cumulative_residuals = method(checks.cumulative_residuals)
@@ -92,6 +94,8 @@ class FrailtyFit(CoxFit):
         >>> ss.cox(trial, "weeks", "relapsed", None, frailty="arm").frailties().table["frailty"].round(1).to_list()
         [0.4, 1.6]
         """
+        if self._details.frailties is None:
+            raise DataError("A saved model does not hold the groups' frailties.")
         return fit_report(self._state, "Estimated frailties", self._details.frailties)
 
     @property

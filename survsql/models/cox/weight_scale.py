@@ -12,7 +12,7 @@ def weight_scale(rows: ModelRows) -> float:
     """The sum of w^2 over the sum of w, among events: about the factor by which such a variance is too small."""
     if not rows.cohort.has("sampling_weight"):
         return 1.0
-    squares, weight = rows.risk_sets.sum_blocks(_event_weights)
+    squares, weight = rows.risk_sets.sum_blocks(event_weights)
     return squares / weight
 
 
@@ -26,7 +26,8 @@ def warn_of_scale(scale: float, what: str) -> None:
         )
 
 
-def _event_weights(block: Block) -> tuple[float, float]:
+def event_weights(block: Block) -> tuple[float, float]:
+    """The sums over a block's events of w^2 and of w."""
     event = block["event"]
     weight = block["weight"][event]
     return float(weight @ (weight / frequency(block)[event])), float(weight.sum())

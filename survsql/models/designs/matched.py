@@ -1,7 +1,7 @@
 """Conditional logistic regression: a Cox model with one time, a stratum for each matched set, and discrete ties."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from duckdb import DuckDBPyConnection
@@ -14,12 +14,15 @@ from survsql.data.study import Study
 from survsql.errors import DataError, count_of
 from survsql.fitting.fit import fit
 from survsql.fitting.groups import by_group
+from survsql.fitting.layout import Layout
+from survsql.fitting.likelihood import Likelihood
 from survsql.fitting.model import CURVE_METHODS
 from survsql.fitting.state import FitState
 from survsql.models.cox.estimator import whole_weights
-from survsql.models.cox.exact import DISCRETE
+from survsql.models.cox.exact import DISCRETE, ExactLikelihood
 from survsql.models.cox.fit import CoxFit
 from survsql.models.cox.model import Cox
+from survsql.models.designs.matched_residuals import MatchedLikelihood
 from survsql.postfit.fit import Fit, as_result
 from survsql.results import result
 
@@ -39,10 +42,16 @@ class ConditionalLogistic(Cox):
             event = rows.cohort.fields["event"].text
             raise DataError(f"There are no cases in {count_of(rows.tally.n, 'row')}. Check event {event!r}.")
 
+    def likelihood(self, rows: ModelRows, layout: Layout) -> Likelihood:
+        found = super().likelihood(rows, layout)
+        if not isinstance(found, ExactLikelihood):
+            return found
+        return MatchedLikelihood(**{item.name: getattr(found, item.name) for item in fields(found)})
+
     def unsupported(self, state: FitState | None = None) -> Mapping[str, str]:
-        found = {name: why for name, why in super().unsupported(state).items() if name not in ("concordance", "save")}
+        """Whatever Cox's model lacks with discrete ties either has no meaning here, or is in `MatchedLikelihood`."""
         reason = "Conditioning on each set's number of cases leaves no time and no absolute risk."
-        return found | dict.fromkeys((*CURVE_METHODS, "prognostic_index"), reason)
+        return {**super().unsupported(), **dict.fromkeys((*CURVE_METHODS, "prognostic_index"), reason)}
 
     @property
     def ratio(self) -> str:
@@ -99,7 +108,7 @@ def conditional_logistic(
     """
     if not strata:
         raise DataError("strata must name the matched sets.")
-    _, *fields = survival_fields("1", event, weights=weights, offset=offset, strata=strata, cluster=cluster)
+    _, *others = survival_fields("1", event, weights=weights, offset=offset, strata=strata, cluster=cluster)
     rules = [] if weights is None else [whole_weights(weights, "Weights count identical members of a matched set.")]
-    study = Study.of(source, [Field("time", "1", "time", "1::DOUBLE"), *fields], connection=connection, rules=rules)
+    study = Study.of(source, [Field("time", "1", "time", "1::DOUBLE"), *others], connection=connection, rules=rules)
     return as_result(ConditionalLogisticFit, fit(ConditionalLogistic(firth=bool(firth)), study, [formula], conf_level))

@@ -9,8 +9,10 @@ from survsql.data.fields import Column, Labels, survival_fields
 from survsql.data.formula.terms import Formula
 from survsql.data.landmark import enters_at_survived_to
 from survsql.data.reading.sources import takes_where
+from survsql.data.rows.strata import Strata
 from survsql.data.study import Study
-from survsql.fitting.fit import fit
+from survsql.errors import check_fraction
+from survsql.fitting.fit import fit_rows, reading, warn_of
 from survsql.fitting.groups import by_group
 from survsql.models.parametric.families import family_named
 from survsql.models.parametric.fit import ParametricFit
@@ -32,6 +34,7 @@ def parametric(
     breaks: Sequence[float] | None = None,
     upper: Column | None = None,
     entry: Column | None = None,
+    strata: Labels = None,
     cluster: Labels = None,
     offset: Column | None = None,
     weights: Column | None = None,
@@ -56,6 +59,9 @@ def parametric(
     upper
         In place of `event`: the event came after `time`, and by `upper`. Where the two are equal it was seen exactly.
         A `time` of 0 or NULL is left-censored, and an `upper` that is NULL or infinite is right-censored.
+    strata
+        Groups that each have a scale of their own, in a model for log time. They share the intercept unless the formula
+        has them too.
     offset
         A known part of the linear predictor: of log time, or of the log hazard.
 
@@ -67,8 +73,19 @@ def parametric(
     """
     family = family_named(distribution, breaks, time_decimals)
     fields = survival_fields(
-        time, event, entry=entry, weights=weights, sampling_weights=sampling_weights, offset=offset, cluster=cluster
+        time,
+        event,
+        entry=entry,
+        weights=weights,
+        sampling_weights=sampling_weights,
+        offset=offset,
+        strata=strata,
+        cluster=cluster,
     )
     study = Study.of(source, fields, connection=connection, time_decimals=time_decimals)
     study = with_outcomes(study, upper, log_time=family.accelerated)
-    return as_result(ParametricFit, fit(Parametric(family), study, [formula], conf_level))
+    check_fraction("conf_level", conf_level)
+    with reading(Parametric(family), study, [formula]) as (designs, rows):
+        state = fit_rows(Parametric(family, Strata.of(rows)), designs, rows, conf_level)
+    warn_of(state)
+    return as_result(ParametricFit, state)

@@ -9,7 +9,7 @@ from survsql.data.fields import Labels, Rows, RowValue, Times
 from survsql.errors import DataError, check_choice
 from survsql.fitting.predictor import Request
 from survsql.fitting.state import FitState
-from survsql.models.parametric.forms import TITLES, check_form, reexpressed
+from survsql.models.parametric.forms import TITLES, reexpressed
 from survsql.models.parametric.model import Parametric
 from survsql.models.parametric.predictor import FamilyCurves
 from survsql.numerics.inference import critical_value
@@ -50,7 +50,16 @@ def hazard(
     """
     asked, curves = prediction_times(state, times), cast(FamilyCurves, predictor_of(state, Request()))
     function = partial(curves.hazard, times=asked, z=critical_value(state.conf_level))
-    return map_new_rows(state, newdata, function, points=("time", asked), after=after, keys=keys, connection=connection)
+    return map_new_rows(
+        state,
+        newdata,
+        function,
+        points=("time", asked),
+        strata=curves.strata,
+        after=after,
+        keys=keys,
+        connection=connection,
+    )
 
 
 @result
@@ -95,6 +104,8 @@ class FullFit(Fit):
             if group_by is not None:
                 raise DataError("A forest plot has no groups. Leave out group_by.")
             return Fit.plot(self, ax)
+        if self._state.inputs.strata:
+            raise DataError(f"A {kind} plot is not drawn with strata. Use adjusted_curves(...).plot(), or residuals.")
         if kind == "cox-snell":
             self._state.require("hazard_residuals", "A Cox-Snell plot")
         from survsql.plots.parametric import plot_overlay
@@ -135,10 +146,10 @@ class ParametricFit(FullFit):
         >>> round(fit.coefficients("ph").table["hazard_ratio"][1], 3)
         5.646
         """
-        family = cast(Parametric, self._state.model).family
-        own = family.forms[0]
+        model = cast(Parametric, self._state.model)
+        family, own = model.family, model.family.forms[0]
         form = own if form is None else form
-        check_form(form, family)
+        model.check_form(form)
         return Coefficients(
             sql=self.sql,
             loglik=self.loglik,

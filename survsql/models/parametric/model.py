@@ -1,7 +1,7 @@
 """A model with a parametric distribution of the time to the event."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
@@ -10,6 +10,7 @@ from survsql.arrays import Bools, Floats
 from survsql.data.cohort import Cohort
 from survsql.data.formula.design import Design, Intercept
 from survsql.data.rows.model_rows import ModelRows
+from survsql.data.rows.strata import Strata
 from survsql.data.rules import Tally
 from survsql.errors import DataError
 from survsql.fitting.layout import Layout
@@ -24,7 +25,9 @@ from survsql.models.parametric.layout import FamilyLayout
 from survsql.models.parametric.likelihood import FullLikelihood, with_logarithms
 from survsql.models.parametric.predictor import FamilyCurves
 from survsql.models.parametric.scoring import median_sql
+from survsql.models.parametric.strata import StratifiedCurves, StratifiedLikelihood, places_by_stratum, with_scales
 from survsql.numerics.newton import Maximum
+from survsql.postfit.proportional.saved_baseline import restored_strata, strata_state
 
 
 @dataclass(frozen=True)
@@ -38,19 +41,24 @@ class Parametric(Model):
     more_residuals = ()
 
     family: Family
+    strata: Strata | None = field(default=None, compare=False)  # each has a scale of its own
 
     def layout(self, widths: tuple[int, ...]) -> FamilyLayout:
-        return FamilyLayout.of(self.family, widths)
+        return FamilyLayout.of(self.family if self.strata is None else with_scales(self.family, self.strata), widths)
 
     def names(self, designs: tuple[Design, ...]) -> list[str]:
-        return ["Intercept", *designs[0].names, *self.family.shapes]
+        return ["Intercept", *designs[0].names, *self.layout((0,)).family.shapes]
 
     def arrays(self, cohort: Cohort) -> dict[str, str]:
         """No event is seen before entry, so an interval that is open below starts there."""
         return {"lower": "greatest(lower, entry, 0)"} if cohort.has("lower") else {}
 
     def likelihood(self, rows: ModelRows, layout: Layout) -> FullLikelihood:
-        return FullLikelihood(with_logarithms(rows), self.layout(layout.widths))
+        plain = FullLikelihood(with_logarithms(rows), FamilyLayout.of(self.family, layout.widths))
+        if self.strata is None:
+            return plain
+        places = places_by_stratum(plain.layout, len(self.strata))[self.strata.codes_of(rows)]
+        return StratifiedLikelihood(plain.rows, self.layout(layout.widths), plain, places)
 
     def tally(self, problem: Problem) -> Tally:
         cast(FullLikelihood, problem.likelihood).check_periods()
@@ -59,7 +67,8 @@ class Parametric(Model):
     def running_away(self, maximum: Maximum, layout: Layout) -> Bools:
         infinite = maximum.infinite.copy()
         if self.family.latency.starts_from and infinite[-1]:
-            infinite[-2] = maximum.free[-2]  # the generalised gamma's sigma goes to 0 as its shape grows
+            scales = slice(-1 - len(self.strata or [0]), -1)
+            infinite[scales] = maximum.free[scales]  # the generalised gamma's sigma goes to 0 as its shape grows
         return infinite
 
     def unsupported(self, state: FitState | None = None) -> Mapping[str, str]:
@@ -68,13 +77,21 @@ class Parametric(Model):
         reason = "It needs exact or right-censored times, and this model was fitted with upper."
         return dict.fromkeys(("hazard_residuals", "own_outcomes"), reason)
 
-    def predictor(self, state: FitState, request: Request) -> FamilyCurves:
-        return FamilyCurves.of(state, self.family)
+    def predictor(self, state: FitState, request: Request) -> FamilyCurves | StratifiedCurves:
+        if self.strata is None:
+            return FamilyCurves.of(state, self.family)
+        return StratifiedCurves.of(state, self.family, self.strata)
+
+    def check_form(self, form: str) -> None:
+        """Refuse a form in which the model cannot be written."""
+        check_form(form, self.family)
+        if self.strata is not None and form != "aft":
+            raise DataError(f"With a scale for each stratum, each has its own {RATIOS[form]}. Use time ratios.")
 
     def linear(self, state: FitState, kind: str, reference: str) -> Linear:
         if kind != "risk" or not self.family.accelerated:
             return super().linear(state, kind, reference)
-        check_form("ph", self.family)
+        self.check_form("ph")
         _, jacobian = as_log_hazards(state.maximum.estimate, self.family)
         return self.relative(state, reference, kind, jacobian[state.layout.is_slope], jacobian[0, 0])
 
@@ -85,7 +102,9 @@ class Parametric(Model):
     def other_sql(self, state: FitState, kind: str, sql: RowSql) -> str:
         if not self.family.accelerated:
             raise DataError(f"The median of the {self.family.name} model is not written as SQL. Use quantiles.")
-        return median_sql(self.family, state.maximum.estimate[state.slopes.stop :], sql.linear(state.absolute(0)))
+        places = places_by_stratum(FamilyLayout.of(self.family, state.layout.widths), len(self.strata or [0]))
+        eta, shapes = sql.linear(state.absolute(0)), state.maximum.estimate[places[:, state.slopes.stop :]]
+        return sql.by_stratum(self.strata, [median_sql(self.family, own, eta) for own in shapes])
 
     @property
     def ratio(self) -> str:
@@ -107,9 +126,11 @@ class Parametric(Model):
 
     def saved(self, state: FitState, times: Floats | None) -> dict[str, Any]:
         breaks = self.family.breaks if isinstance(self.family, Piecewise) else None
-        return {"distribution": self.family.name, "breaks": breaks}
+        strata = {} if self.strata is None else {"strata": strata_state(self.strata), "n_strata": len(self.strata)}
+        return {"distribution": self.family.name, "breaks": breaks, **strata}
 
     @classmethod
     def restored(cls, record: Record, width: int, strata: tuple[str, ...]) -> tuple[Self, None]:
         breaks = record.array("breaks", (None,)).tolist() if record.has("breaks") else None
-        return cls(family_named(record.text("distribution", FAMILIES), breaks)), None
+        labels = restored_strata(record, strata, record.integer("n_strata")) if strata else None
+        return cls(family_named(record.text("distribution", FAMILIES), breaks), labels), None

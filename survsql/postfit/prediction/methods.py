@@ -95,6 +95,7 @@ def survival(
         Predict given survival to this time, and count times from there. It is a number, or a column of `newdata`.
     form
         "exponential" is exp(-H). Cox's model also has "product", which is Kalbfleisch and Prentice's estimate.
+        With a frailty, "exponential" is for a frailty of 1, and "marginal" is the average over frailties.
     conf_type
         The scale of the limits: "log-log", "log" or "plain".
 

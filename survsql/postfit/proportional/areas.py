@@ -37,15 +37,18 @@ class Noise(NamedTuple):
 
 
 def step_areas(
-    stretches: Iterable[Stretch], noise: Noise, taus: Floats, log_risk: Floats, x: Floats | None
+    stretches: Iterable[Stretch], noise: Noise, taus: Floats, log_risk: Floats, x: Floats | None, frailty: float = 0.0
 ) -> tuple[Floats, Floats]:
-    """The area up to each tau (n, k) and its variance, for rows with this log risk and whitened x."""
+    """The area up to each tau (n, k) and its variance, for rows with this log risk and whitened x.
+
+    With a `frailty` variance v above zero, the curves are (1 + v r H)^(-1 / v).
+    """
     log_risk = np.clip(log_risk, -700, 700)
     risks, place = np.unique(log_risk, return_inverse=True)
     panels, panel = np.unique(np.floor(log_risk / 2), return_inverse=True)
     is_exact = len(risks) <= _NODES * len(panels)
     points = risks if is_exact else (2 * panels[:, None] + 1 + chebyshev.nodes(_NODES)).ravel()
-    sums = _sums(stretches, noise, taus, np.exp(points), 0 if x is None else x.shape[1])
+    sums = _sums(stretches, noise, taus, np.exp(points), 0 if x is None else x.shape[1], frailty)
     if is_exact:
         found = sums[place]
     else:
@@ -59,20 +62,22 @@ def step_areas(
     return found[:, :, 0], found[:, :, 1] + (gradient**2).sum(axis=2)
 
 
-def _sums(stretches: Iterable[Stretch], noise: Noise, taus: Floats, risk: Floats, width: int) -> Floats:
+def _sums(stretches: Iterable[Stretch], noise: Noise, taus: Floats, risk: Floats, width: int, frailty: float) -> Floats:
     """For each risk and tau (m, k, 3 + q): the area, its variance from the noise, and its slopes times `moment`."""
     m, n_knots = len(risk), 0 if noise.covariance is None else len(noise.covariance)
     sums, on_knots = np.zeros((m, len(taus), 3 + width)), np.zeros((m, len(taus), n_knots))
     earlier, flat = np.zeros((m, len(taus), 1)), taus  # slopes times noise so far; the time before the first step
     for steps, ends in _with_ends(stretches, max(1, _VALUES // m), taus.max()):
         flat = np.minimum(flat, steps.time[0])
-        survival = np.exp(-np.outer(risk, steps.hazard))
+        hazard = np.outer(risk, steps.hazard)
+        survival = np.exp(-np.log1p(frailty * hazard) / frailty if frailty else -hazard)
+        rate = risk[:, None] / (1 + frailty * hazard) if frailty else risk[:, None]
         for k, tau in enumerate(taus):
             parts = survival * np.maximum(np.minimum(ends, tau) - steps.time, 0)
             sums[:, k, 0] += parts.sum(axis=1)
             if steps.noise is None:
                 continue
-            slopes = parts * risk[:, None]
+            slopes = parts * rate
             sums[:, k, 2:] += slopes @ steps.moment
             if steps.knot is not None:
                 on_knots[:, k] += shared_out(slopes, steps.knot, n_knots)

@@ -139,6 +139,8 @@ def baseline(
     >>> fit.baseline([10]).table["survival"].round(4).to_list()
     [0.8026]
     """
+    if form == "marginal":
+        raise DataError("A baseline is for a frailty of 1. For the marginal form, use survival or adjusted_curves.")
     origin = linear_of(state, "risk", reference).origin
     asked = state.model.known_times(state) if times is None else prediction_times(state, times)
     curves = predictor_of(state, Request(asked, form), conf_type)

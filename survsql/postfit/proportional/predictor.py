@@ -29,6 +29,7 @@ class Proportional(Predictor):
     baseline: Baseline
     log_risk: Linear  # relative to the means. Its covariance is None if there are to be no limits
     column: str = "hazard"  # the baseline's column for the chosen form
+    frailty_variance: float = 0.0  # of a gamma frailty that a subclass averages over
 
     @classmethod
     def of(cls, state: FitState, baseline: Baseline, request: Request) -> Self:
@@ -121,17 +122,28 @@ class Proportional(Predictor):
                 else None
             )
             noise = Noise(self.baseline.covariance, 0.0 if first is None else float(first[0, 0]))
-            found = step_areas(map(self._stretch, pieces), noise, taus, log_risk[rows], None if x is None else x[rows])
+            found = step_areas(
+                map(self._stretch, pieces),
+                noise,
+                taus,
+                log_risk[rows],
+                None if x is None else x[rows],
+                self.frailty_variance,
+            )
             area[rows], variance[rows] = found
         unknown = np.isnan(self.cumulative_hazard(block, taus))
         return np.where(unknown, np.nan, area), np.where(unknown, np.nan, np.sqrt(np.maximum(variance, 0)))
 
     def survival_sql(self, time: float, sql: RowSql) -> str:
+        return f"exp(-{self.hazard_sql(time, sql)})"
+
+    def hazard_sql(self, time: float, sql: RowSql) -> str:
+        """H at one time, as SQL."""
         codes = np.arange(len(self.baseline.end))
         with np.errstate(divide="ignore"):
             logs = np.log(self.steps_at(codes, np.array([time]))["chosen"][:, 0]) - self.baseline.level(codes)
         values = ["NULL::DOUBLE" if np.isnan(value) else literal(value) for value in logs]
-        return f"exp(-exp({sql.by_stratum(self.strata, values)} + {sql.linear(self.log_risk)}))"
+        return f"exp({sql.by_stratum(self.strata, values)} + {sql.linear(self.log_risk)})"
 
     def grid(self, most: float) -> tuple[Floats, bool]:
         times = np.unique(self.baseline.end)
@@ -157,12 +169,15 @@ class Proportional(Predictor):
     def _steps(
         self, block: Block, times: Floats, columns: Collection[str] | None = None
     ) -> tuple[dict[str, Array], Ints, Ints | slice]:
-        """The baseline at these times for each distinct stratum and `after`; their strata; and each row's place."""
+        """The baseline at these times for each distinct stratum and `after`; their strata; and each row's place.
+
+        In a block that has `from_zero`, the times are counted from `after`, but the hazard is not.
+        """
         if "after" in block:
             cases, place = np.unique(block.get("stratum", 0) + 1j * block["after"], return_inverse=True)
             strata, start = cases.real.astype(np.intp), cases.imag[:, None]
             first, last = (self.baseline.at(strata, at, columns) for at in (start, (start + times) * (1 + _ROUNDING)))
-            steps = self.baseline.between(first, last)
+            steps = last if "from_zero" in block else self.baseline.between(first, last)
             return steps | {"chosen": self._known(steps, strata, (start + times) * (1 - _ROUNDING))}, strata, place
         if "stratum" not in block:
             return self.steps_at(np.zeros(1, np.intp), times, columns), np.zeros(1, np.intp), slice(None)

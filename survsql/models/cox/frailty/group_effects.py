@@ -15,6 +15,8 @@ from survsql.engine.risk_sets.sums import Exposure, RiskSums, Terms
 from survsql.engine.row_values import RowValues
 from survsql.models.cox.hazards import Hazards, LogRisk, expected_events
 from survsql.models.cox.likelihood import PartialLikelihood
+from survsql.numerics.linear import conjugate_gradients
+from survsql.postfit.proportional.knots import up_to_knots
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,35 @@ class GroupDerivatives:
         """The information between the effects and the coefficients (G, p)."""
         return self._product(self._predictor.with_values, len(self._predictor.beta))
 
+    def on_hazard(self, knots: Block) -> Floats:
+        """Less the derivative (G, k), by each group's effect, of the log of the baseline hazard at some knots."""
+        likelihood = self._likelihood
+
+        def increments(sums: RiskSums) -> tuple[Floats, Floats]:
+            """What a unit of risk takes from the steps (T, k), and Efron's correction to that (T + 1, k)."""
+            hazards, times = Hazards(sums, likelihood.ties), sums.event_times
+            steps = up_to_knots(times.stratum, times.time, knots) * (hazards.breslow / sums.at_risk)[:, None]
+            correction = np.zeros((len(times) + 1, steps.shape[1]))
+            correction[hazards.tied] = steps[hazards.tied] * hazards.means.f_g2[:, None]
+            steps[hazards.tied] *= hazards.means.g2[:, None]
+            return steps, correction
+
+        def prepare(sums: RiskSums) -> Callable[[Block], tuple[Ints, Floats]]:
+            steps, correction = increments(sums)
+            return partial(_on_steps, self._predictor, Exposure(sums, steps, carried), correction)
+
+        carried = likelihood.risk_sets.carried(self._predictor.alone, lambda sums: increments(sums)[0])
+        found = self._by_group(self._predictor.alone, prepare, len(knots["time"]))
+        return np.asarray(found / found.sum(axis=0))  # raising every effect alike divides H
+
+    def solve(self, penalty: Floats, right: Floats, tolerance: float) -> Floats:
+        """Solve a system (G, k) whose matrix is the information about the effects, with a penalty on its diagonal."""
+
+        def times(vectors: Floats) -> Floats:
+            return self.times(vectors) + penalty[:, None] * vectors
+
+        return conjugate_gradients(times, right, self.expected + penalty, tolerance)
+
     def _product(self, terms: Terms, width: int) -> Floats:
         """For each group, the sum over events of the risk set's covariance between being in it and the values."""
         ties = self._likelihood.ties
@@ -104,3 +135,9 @@ def _covariances(
     mean = means[0].of(block, log_risk) - means[1].take(block["stop"], axis=0) * block["event"][:, None]
     own = expected_events(block, log_risk, *hazard)[:, None] * values
     return block["frailty"], block["weight"][:, None] * (own - np.exp(log_risk)[:, None] * mean)
+
+
+def _on_steps(predictor: LogRisk, exposure: Exposure, correction: Floats, block: Block) -> tuple[Ints, Floats]:
+    log_risk = predictor.log_risk(block)
+    steps = exposure.of(block, log_risk) - correction.take(block["stop"], axis=0) * block["event"][:, None]
+    return block["frailty"], (block["weight"] * np.exp(log_risk))[:, None] * steps

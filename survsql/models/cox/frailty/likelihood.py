@@ -20,7 +20,6 @@ from survsql.errors import DataError
 from survsql.fitting.likelihood import Geometry, Likelihood
 from survsql.fitting.search import Search
 from survsql.models.cox.frailty.group_effects import GroupDerivatives, GroupLikelihood
-from survsql.numerics.linear import conjugate_gradients
 from survsql.numerics.newton import Evaluation, Maximum, maximise
 
 
@@ -153,7 +152,7 @@ class FrailtyLikelihood(Likelihood):
         across = np.column_stack([derivatives.with_coefficients(), -nu * np.expm1(b)])
         for j in range(0, p + 1, self.groups.width):
             some = slice(j, j + self.groups.width)
-            information[:, some] -= across.T @ _solve(derivatives, nu * np.exp(b), across[:, some], 1e-7)
+            information[:, some] -= across.T @ derivatives.solve(nu * np.exp(b), across[:, some], 1e-7)
         score = np.append(plain.score, by_variance)
         return Evaluation(plain.loglik + nu * penalty + s, score, (information + information.T) / 2)
 
@@ -176,19 +175,12 @@ class FrailtyLikelihood(Likelihood):
                 step, last = iterated, np.inf
             else:
                 score = d - derivatives.expected - nu * np.expm1(b)
-                step = _solve(derivatives, nu * np.exp(b), score[:, None], 1e-4)[:, 0]
+                step = derivatives.solve(nu * np.exp(b), score[:, None], 1e-4)[:, 0]
                 last = float(np.abs(step).max())
                 step /= max(last, 1)
             b = b + step
             b -= np.log1p(np.mean(np.expm1(b)))  # the partial likelihood is the same, and the penalty least
         return None
-
-
-def _solve(derivatives: GroupDerivatives, penalty: Floats, right: Floats, tolerance: float) -> Floats:
-    def times(vectors: Floats) -> Floats:
-        return derivatives.times(vectors) + penalty[:, None] * vectors
-
-    return conjugate_gradients(times, right, derivatives.expected + penalty, tolerance)
 
 
 def _stirling_remainder(x: Floats) -> Floats:

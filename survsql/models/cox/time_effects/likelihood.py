@@ -10,14 +10,22 @@ import numpy as np
 
 from survsql.arrays import Bools, Floats
 from survsql.data.rows.model_rows import ModelRows, Range
-from survsql.engine.blocks import Block
+from survsql.engine.blocks import Block, concatenate, take
 from survsql.engine.parallel import total
 from survsql.engine.risk_sets.sums import Exposure, RiskSets, RiskSums
 from survsql.engine.row_values import RowValues
+from survsql.errors import DataError
 from survsql.fitting.likelihood import Geometry, Likelihood
 from survsql.models.cox.hazards import LogRisk
 from survsql.models.cox.time_effects.shapes import Panel, Shape, Smooth, coefficients_at, spread
-from survsql.models.cox.time_effects.sums import LARGEST_RATE, TOLERANCE, PanelHazards, PanelRisk, PanelScores
+from survsql.models.cox.time_effects.sums import (
+    LARGEST_RATE,
+    TOLERANCE,
+    PanelHazards,
+    PanelRisk,
+    PanelRows,
+    PanelScores,
+)
 from survsql.numerics import chebyshev
 from survsql.numerics.newton import Evaluation
 
@@ -68,11 +76,40 @@ class VaryingLikelihood(Likelihood):
 
     def row_scores(self, parameters: Floats) -> RowValues[Floats]:
         """A row's score is the sum of its scores on the panels."""
+        return self._over_panels(parameters, self._row_scores)
+
+    def row_events(self, parameters: Floats) -> RowValues[Floats]:
+        return self._over_panels(parameters, self._row_events)
+
+    def steps(self, parameters: Floats) -> Block:
+        """The baseline's steps in order, as `predictor.py` describes them."""
+        parts = self._parts(parameters)
+        if parts is None:
+            raise DataError("The effects vary too steeply with time to give curves.")
+        found = (self.risk_sets.sweep(part.risk.with_values, partial(self._steps, part)) for part in parts)
+        steps = concatenate(list(itertools.chain.from_iterable(found)))
+        return take(steps, np.lexsort((steps["time"], steps["stratum"])))
+
+    def _steps(self, part: _Part, sums: RiskSums) -> Block:
+        panel, times = part.hazards(sums), sums.event_times
+        hazards, moved = panel.hazards, np.zeros((len(times), len(self.mean) + 1))
+        if sums.chunk.displacement is not None:
+            moved = sums.chunk.displacement[:].repeat(np.diff(times.starts, append=len(times)), axis=0)
+        variance = hazards.breslow / hazards.sums.at_risk
+        variance[hazards.tied] *= hazards.means.g2
+        x, step = self.mean - moved[:, :-1], np.where(panel.inside, hazards.increment, 1.0)
+        log_risk = part.risk.middle.log_risk({"x": x, "weight": step, "offset": self.mean_offset - moved[:, -1]})
+        found = {"stratum": times.stratum, "time": times.time, "noise": variance / step**2}
+        found["log_step"] = np.log(step) + log_risk + panel.u * part.risk.slope({"x": x})
+        found |= {"mean": hazards.mean_increment / step[:, None] - x, "functions": self.shape.values(times.time)}
+        return take(found, panel.inside)
+
+    def _over_panels(self, parameters: Floats, values: Callable[[_Part], RowValues[Floats]]) -> RowValues[Floats]:
         parts = self._parts(parameters)
         assert parts is not None
 
         def each(visit: Callable[..., Any]) -> Iterator[Any]:
-            return itertools.chain.from_iterable(self._row_scores(part).each(visit) for part in parts)
+            return itertools.chain.from_iterable(values(part).each(visit) for part in parts)
 
         n_rows = len(parts) * sum(chunk.blocks.n_rows for chunk in self.risk_sets.chunks)
         return RowValues(each, n_rows, self.risk_sets.budget, several=True, split=True)
@@ -125,6 +162,14 @@ class VaryingLikelihood(Likelihood):
         loglik, score, squares, means = total(self.risk_sets.sweep(part.risk.with_values, visit))
         return loglik, score.ravel() @ part.local, by_parameter(squares), by_parameter(means)
 
+    def _row_events(self, part: _Part) -> RowValues[Floats]:
+        carried = self.risk_sets.carried(part.risk.alone, lambda sums: part.hazards(sums).increments())
+        return RowValues.over(
+            self.risk_sets,
+            part.risk.alone,
+            lambda sums: partial(_events, rows=part.hazards(sums).rows(part.risk, carried)),
+        )
+
     def _row_scores(self, part: _Part) -> RowValues[Floats]:
         carried = self.risk_sets.carried(part.risk.alone, lambda sums: part.hazards(sums).increments())
         mean_carried = self.risk_sets.carried(part.risk.with_values, lambda sums: part.hazards(sums).mean_increments())
@@ -146,3 +191,8 @@ def _block_range(block: Block) -> Range:
 
 def _by_parameter(block: Block, scores: PanelScores, local: Floats) -> Floats:
     return scores.of(block) @ local
+
+
+def _events(block: Block, rows: PanelRows) -> Floats:
+    _, observed, expected = rows.counts(block)
+    return np.column_stack([observed[:, 0], expected[:, 0]])

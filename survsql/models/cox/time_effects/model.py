@@ -3,24 +3,41 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
+from survsql.arrays import Floats
 from survsql.data.cohort import Cohort
 from survsql.data.formula.design import Design
 from survsql.data.rows.model_rows import ModelRows
+from survsql.data.rows.strata import Strata
+from survsql.errors import DataError
 from survsql.fitting.layout import Layout
-from survsql.fitting.likelihood import Likelihood
-from survsql.fitting.model import CURVE_METHODS, Model
+from survsql.fitting.model import Model
+from survsql.fitting.predictor import Linear, Predictor, Request
 from survsql.fitting.problem import Problem
+from survsql.fitting.records import Record
 from survsql.fitting.state import FitState
+from survsql.models.cox.baseline import last_times
 from survsql.models.cox.time_effects.likelihood import VaryingLikelihood
-from survsql.models.cox.time_effects.shapes import Shape
+from survsql.models.cox.time_effects.predictor import VaryingBaseline, VaryingCurves
+from survsql.models.cox.time_effects.shapes import Shape, restored_shape, shape_state, spread
+from survsql.models.cox.weight_scale import event_weights, warn_of_scale
 from survsql.numerics.inference import chi_square_p_value
+from survsql.numerics.linear import covariance_root
 from survsql.numerics.newton import Maximum
 from survsql.postfit.inference.hypotheses import all_zero, wald_statistic
+from survsql.postfit.prediction.stepwise import NO_ONE_SCORE, check_size
 from survsql.results import format_test
+
+
+class VaryingDetails(NamedTuple):
+    """What a fit with effects that vary knows besides its estimates."""
+
+    first_event: float
+    last_event: float
+    baseline: VaryingBaseline | None = None  # that of a saved model
 
 
 @dataclass(frozen=True)
@@ -30,6 +47,7 @@ class TimeEffects(Model):
     kind = "time-effects"
     name = "Time effects"
     more_residuals = ()
+    linear_kinds = ()
 
     ties: str
     shape: Shape
@@ -58,19 +76,57 @@ class TimeEffects(Model):
     def needs_row_numbers(self, cohort: Cohort) -> bool:
         return cohort.has("sampling_weight")
 
-    def likelihood(self, rows: ModelRows, layout: Layout) -> Likelihood:
+    def likelihood(self, rows: ModelRows, layout: Layout) -> VaryingLikelihood:
         return VaryingLikelihood.of(rows, self.ties, self.shape, self.varying)
 
-    def details(self, problem: Problem, found: Maximum) -> tuple[float, float]:
-        """The first and last event times."""
+    def details(self, problem: Problem, found: Maximum) -> VaryingDetails:
         ends = np.array([(t.min(), t.max()) for t in cast(VaryingLikelihood, problem.likelihood).event_times()])
-        return float(ends.min()), float(ends.max())
+        return VaryingDetails(float(ends.min()), float(ends.max()))
 
     def unsupported(self, state: FitState | None = None) -> Mapping[str, str]:
-        varies = "The ratio depends on time. Use at(times), or contrast."
-        found = dict.fromkeys(("ratio", "predict", "to_sql", "concordance", "prognostic_index"), varies)
-        found |= dict.fromkeys((*CURVE_METHODS, "save", "hazard_residuals", "score_residuals"), "It has no baseline.")
+        found = dict.fromkeys(
+            ("ratio", "effect", "predict"), "The hazard ratio depends on time. Use at(times), or contrast."
+        )
+        found |= dict.fromkeys(("concordance", "goodness_of_fit", "prognostic_index"), NO_ONE_SCORE)
         return found | {"selection": "Choose the terms first, and then let their effects vary."}
+
+    def risk_score(self, state: FitState) -> Linear:
+        raise DataError(f"A risk score is not available for this fit. {NO_ONE_SCORE}")
+
+    def predictor(self, state: FitState, request: Request) -> Predictor:
+        p, estimate, usable = len(state.means), state.maximum.estimate, self.is_usable(state)
+        changes = [spread(unit, self.varying, p) for unit in np.eye(len(self.shape.labels))]
+        matrices = np.array([np.eye(p, len(estimate)), *changes])
+        root = covariance_root(state.variance) if usable else np.zeros((len(estimate), 0))
+        constant = Linear(estimate[:p], state.means, -state.mean_offset)
+        return VaryingCurves(*self._baseline(state), usable, constant, matrices[1:] @ estimate, matrices @ root)
+
+    def saved(self, state: FitState, times: Floats | None) -> dict[str, Any]:
+        """A row's steps are not multiples of the baseline's, so all are kept whatever the `times`."""
+        own = {"ties": self.ties, "varying": self.varying, "constant_loglik": self.constant_loglik}
+        own |= {"event_range": state.details[:2], "shape": shape_state(self.shape)}
+        return own | {"baseline": self._baseline(state).saved()}
+
+    @classmethod
+    def restored(cls, record: Record, width: int, strata: tuple[str, ...]) -> tuple[Self, VaryingDetails]:
+        varying, shape = record.array("varying", (None,)), restored_shape(record.record("shape"))
+        record.require(np.isin(varying, np.arange(width)).all(), "varying", "places among the columns")
+        loglik, (first, last) = record.number("constant_loglik", finite=False), record.array("event_range", (2,))
+        baseline = VaryingBaseline.restored(record.record("baseline"), width, len(shape.labels), strata)
+        return cls(record.text("ties"), shape, tuple(map(int, varying)), loglik), VaryingDetails(first, last, baseline)
+
+    def _baseline(self, state: FitState) -> VaryingBaseline:
+        known: VaryingBaseline | None = state.details.baseline or state.cache.get("baseline")
+        if known is None:
+            with state.rows() as rows:
+                strata = Strata.of(rows)
+                end, likelihood = last_times(rows, strata), self.likelihood(rows, state.layout)
+                check_size(sum(map(len, likelihood.event_times())) * (len(state.means) + len(self.shape.labels) + 4))
+                known = VaryingBaseline(likelihood.steps(state.maximum.estimate), end, strata)
+                scale = likelihood.risk_sets.sum_blocks(event_weights) if state.has("sampling_weights") else (1, 1)
+            warn_of_scale(scale[0] / scale[1], "The standard errors and limits of predicted curves")
+            state.cache["baseline"] = known
+        return known
 
     def constancy(self, state: FitState) -> tuple[float | None, int]:
         """The statistic and df of the test that the effects are constant: the likelihood ratio, or else Wald's."""

@@ -6,12 +6,13 @@ the coefficients at time t are b + sum of g(t) d.
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from survsql.arrays import Bools, Floats
 from survsql.errors import DataError
+from survsql.fitting.records import Record
 
 TRANSFORMS: dict[str, tuple[str, Callable[[Floats], Floats]]] = {
     "identity": ("t", np.positive),
@@ -120,6 +121,24 @@ class Periods:
 
 
 Shape = Smooth | Periods
+
+
+def shape_state(shape: Shape) -> dict[str, Any]:
+    """What `restored_shape` needs. A function of the user's is not kept, since a file holds no code."""
+    return {"label": shape.label} if isinstance(shape, Smooth) else {"cuts": shape.cuts, "closed": shape.closed}
+
+
+def restored_shape(record: Record) -> Shape:
+    """The shape of a saved model."""
+    if record.has("label"):
+        return Smooth(record.text("label"), dict(TRANSFORMS.values()).get(record.text("label"), _not_saved))
+    cuts = record.array("cuts", (None,))
+    record.require(len(cuts) and (np.diff(cuts) > 0).all(), "cuts", "one or more times, in order")
+    return Periods(cuts, record.text("closed", ("right", "left")))
+
+
+def _not_saved(times: Floats) -> Floats:
+    raise DataError("This needs the function that was given as transform, and a saved model holds no code.")
 
 
 def spread(functions: Floats, varying: Sequence[int], p: int) -> Floats:
