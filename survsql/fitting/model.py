@@ -131,6 +131,11 @@ class Model:
         """What Akaike's criterion counts; None where it does not hold."""
         return int(state.maximum.free.sum()) if state.robust is None else None
 
+    @property
+    def has_errors(self) -> bool:
+        """Whether the estimates have standard errors, which penalised ones do not."""
+        return True
+
     def is_usable(self, state: "FitState") -> bool:
         """Whether predictions can be trusted, and have limits."""
         return state.maximum.converged
@@ -156,14 +161,15 @@ class Model:
         first = state.layout.parts[0]
         slopes, covariance = np.zeros(len(state.means)), np.zeros((1 + len(state.means),) * 2)
         slopes[first.columns], own = factor * state.maximum.estimate[first.slopes], jacobian[first.columns]
-        covariance[1 : 1 + len(own), 1 : 1 + len(own)] = own @ state.variance @ own.T
+        if has_limits := self.is_usable(state) and self.has_errors:
+            covariance[1 : 1 + len(own), 1 : 1 + len(own)] = own @ state.variance @ own.T
         origin, offset = (state.means, state.mean_offset) if reference == "mean" else (0 * state.means, 0.0)
         if kind == "risk" and abs(far := (state.means - origin) @ slopes + state.mean_offset - offset) > _FARTHEST:
             raise DataError(
                 f"The average row has exp({far:.6g}) times the risk of a row with every covariate at zero, "
                 "which is too extreme to compute with. Use reference='mean'."
             )
-        return Linear(slopes, origin, -factor * offset, factor, covariance if self.is_usable(state) else None)
+        return Linear(slopes, origin, -factor * offset, factor, covariance if has_limits else None)
 
     def risk_score(self, state: "FitState") -> Linear:
         """A score that is higher for rows that are expected to fail sooner. Its constant does not matter."""

@@ -1,10 +1,10 @@
 """The record of a fit, and reading its rows again."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -41,6 +41,13 @@ class Inputs:
         return cls(offset, strata, study.time_decimals, types)
 
 
+class ChosenBy(NamedTuple):
+    """How a model's terms were chosen: the fit that a search began with, and that search as a function of a fit."""
+
+    start: "FitState"
+    search: Callable[[Any], Any]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FitState:
     """All that is known of a fitted model. Its parameters are for the covariates as given."""
@@ -59,6 +66,7 @@ class FitState:
     sql: str = ""
     study: Study | None = None  # None once saved and loaded
     fingerprint: Fingerprint | None = None
+    chosen_by: ChosenBy | None = None
     cache: dict[str, Any] = field(default_factory=dict, init=False)  # what was costly to read from the rows
 
     @property
@@ -99,6 +107,8 @@ class FitState:
     @property
     def variance(self) -> Floats:
         """The covariance for computing with: zero for an aliased term, whose estimate is zero too."""
+        if not self.model.has_errors:
+            return np.full(self.maximum.covariance.shape, np.nan)
         return self.maximum.covariance if self.robust is None else self.robust
 
     @property
@@ -124,7 +134,7 @@ class FitState:
         chosen = np.zeros((1 + len(self.means), self.layout.size))
         chosen[0, intercept], chosen[1:][columns, slopes] = 1, np.eye(self.layout.widths[k])
         values, covariance = chosen @ self.estimate_at_means, chosen @ self.variance_at_means @ chosen.T
-        usable = self.model.is_usable(self)
+        usable = self.model.is_usable(self) and self.model.has_errors
         return Linear(values[1:], self.means, values[0], float(k == 0), covariance if usable else None, k)
 
     def has(self, role: str) -> bool:

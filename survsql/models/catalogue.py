@@ -30,12 +30,15 @@ from survsql.models.logistic.fit import LogisticFit
 from survsql.models.logistic.model import Logistic
 from survsql.models.parametric.fit import ParametricFit
 from survsql.models.parametric.model import Parametric
+from survsql.models.penalised.fit import PenalisedFit
+from survsql.models.penalised.model import PenalisedCox
 from survsql.models.poisson.model import Poisson, PoissonFit
 from survsql.postfit.fit import Fit, as_result
 
 # These are the only classes that a saved file can name.
 RESULTS: dict[type[Model], type[Fit]] = {
     Cox: CoxFit,
+    PenalisedCox: PenalisedFit,
     Frailty: FrailtyFit,
     TimeEffects: VaryingFit,
     ConditionalLogistic: ConditionalLogisticFit,

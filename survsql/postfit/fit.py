@@ -68,6 +68,9 @@ class Fit(Result):
 
     concordance = method(measures.concordance)
     brier_score = method(measures.brier_score)
+    auc = method(measures.auc)
+    calibration = method(measures.calibration)
+    net_benefit = method(measures.net_benefit)
     goodness_of_fit = method(goodness.goodness_of_fit)
     residuals = method(residuals.residuals)
 
@@ -153,7 +156,8 @@ class Fit(Result):
         return plot_residuals(self._state, kind, against, terms, ax)
 
     def _title(self) -> str:
-        return f"{self._state.model.title(self._state)}, {100 * self.conf_level:g}% limits"
+        model = self._state.model
+        return model.title(self._state) + f", {100 * self.conf_level:g}% limits" * model.has_errors
 
     def _notes(self) -> list[str]:
         return [*self._state.model.notes(self._state), *self._state.problems()]

@@ -10,11 +10,13 @@ from survsql.numerics.inference import normal_p_value
 from survsql.postfit.fit import Fit
 from survsql.selection.models import ChiSquare
 from survsql.selection.prepared import selectable
+from survsql.selection.repeating import repeatable
 from survsql.selection.screens import add_products, is_below, screen_singly
 from survsql.selection.search import Search, Selection, check_level, chosen_method, searching, warned
 from survsql.selection.terms import Candidates, Chosen, Together
 
 
+@repeatable
 def change_in_estimate(
     fit: Fit,
     exposure: str,
@@ -75,6 +77,7 @@ def change_in_estimate(
     return Selection(**warned(outcome))
 
 
+@repeatable
 def purposeful(
     fit: Fit,
     *,

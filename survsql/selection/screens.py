@@ -13,6 +13,7 @@ from survsql.postfit.fit import Fit
 from survsql.postfit.inference.tables import wald_table
 from survsql.selection.models import ChiSquare
 from survsql.selection.prepared import selectable
+from survsql.selection.repeating import repeatable
 from survsql.selection.search import (
     TEST_COLUMNS,
     Search,
@@ -26,6 +27,7 @@ from survsql.selection.search import (
 from survsql.selection.terms import Candidates, Chosen, Together, listed
 
 
+@repeatable
 def univariable(
     fit: Fit, *, method: str | None = None, p_enter: float = 0.25, keep: Names = None, together: Together = None
 ) -> Selection:
@@ -61,6 +63,7 @@ def univariable(
     return Selection(**warned(outcome))
 
 
+@repeatable
 def interactions(
     fit: Fit, *, among: Names = None, method: str | None = None, p_enter: float = 0.05, together: Together = None
 ) -> Selection:

@@ -8,6 +8,7 @@ from survsql.fitting.state import FitState
 from survsql.postfit.fit import Fit
 from survsql.results import Table, nan_to_null, result
 from survsql.selection.prepared import selectable
+from survsql.selection.repeating import repeatable
 from survsql.selection.search import (
     TEST_COLUMNS,
     Search,
@@ -51,6 +52,7 @@ class Stepwise(Selection):
         return Table(_table=table, _name=f"Tests at each step ({self._method})", _tally=self._tally, sql=self.sql)
 
 
+@repeatable
 def stepwise(
     fit: Fit,
     *,

@@ -12,6 +12,7 @@ from survsql.numerics.linear import independent_columns, inverse
 from survsql.postfit.fit import Fit
 from survsql.selection.models import ChiSquare
 from survsql.selection.prepared import selectable
+from survsql.selection.repeating import repeatable
 from survsql.selection.search import (
     LIKELIHOOD_RATIO,
     TEST_COLUMNS,
@@ -39,6 +40,7 @@ _COLUMNS = {
 }
 
 
+@repeatable
 def best_subsets(
     fit: Fit,
     *,

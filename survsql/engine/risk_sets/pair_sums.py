@@ -9,8 +9,9 @@ totals by chunk and bucket. A key that is itself a cut gets a part of its own, w
 part too large.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,8 +20,11 @@ from survsql.engine import tuning
 from survsql.engine.blocks import Block, Blocks, concatenate, take
 from survsql.engine.parallel import ordered_map
 from survsql.engine.regroup import Parts
-from survsql.engine.risk_sets.event_times import sort_keys
+from survsql.engine.risk_sets.event_times import Counter, sort_keys
 from survsql.numerics.pairs import across_steps, dense_ranks, falling_and_level
+from survsql.numerics.sums import run_starts
+
+T = TypeVar("T")
 
 _MOST_CUTS = 512
 
@@ -29,7 +33,8 @@ def pair_sums(rows: Blocks) -> Iterator[Block]:
     """Blocks of points with the weight of their `concordant`, `tied` and `comparable` pairs, in no particular order.
 
     The rows have `time`, `event`, `weight` and `score`, and perhaps `entry` and `stratum`. Other arrays are carried.
-    Concordant means that the event has the higher score. A row's totals are the sums over its points.
+    Concordant means that the event has the higher score. A row's totals are the sums over its points. If there is an
+    `as_first` or an `as_second`, it multiplies a row's weight as the earlier of a pair, or as the later.
     """
     budget = rows.store.budget
     time_cuts, score_cuts = _cuts(rows, "time"), _cuts(rows, "score")
@@ -44,6 +49,46 @@ def pair_sums(rows: Blocks) -> Iterator[Block]:
         buckets = Parts(in_chunks, lambda block: block["bucket"], grid.shape[1], budget)
     with buckets:
         yield from ordered_map(partial(_across_chunks, grid=grid), _pieces(buckets, 2), budget.threads)
+
+
+def sums_below(
+    rows: Blocks, column: str, weights_of: Callable[[Block], Floats], finish: Callable[[Block, Floats, Floats], T]
+) -> Iterator[T]:
+    """For each row, the sums of some weights (q, n) over the rows with a lower value, plus half those with its own.
+
+    `finish` is given each block, in no particular order, with its weights and those sums. There are no strata.
+    """
+    budget, cuts = rows.store.budget, _cuts(rows, column)
+    size = 2 * len(cuts) + 1
+    totals: list[Floats] = []
+
+    def placed(block: Block) -> tuple[Block, Floats]:
+        place, at_cut = _place(block, column, cuts)
+        bucket = 2 * place + at_cut
+        sums = np.array([np.bincount(bucket, weight, size) for weight in weights_of(block)])
+        return {**block, "bucket": bucket.astype(np.int16)}, sums
+
+    def counted() -> Iterator[Block]:
+        for block, sums in rows.map(placed):
+            totals[:] = [sum(totals, sums)]
+            yield block
+
+    def ranked(block: Block) -> T:
+        bucket = int(block["bucket"][0])
+        before, own = totals[0][:, :bucket].sum(axis=1, keepdims=True), totals[0][:, bucket, None]
+        order = np.arange(len(block[column])) if bucket % 2 else np.argsort(block[column])
+        block = {name: array.T.take(order, axis=-1).T for name, array in block.items() if name != "bucket"}
+        weights = weights_of(block)
+        if bucket % 2:
+            return finish(block, weights, np.broadcast_to(before + own / 2, weights.shape))
+        starts = run_starts(block[column])
+        tied = len(starts) < len(order)
+        runs = np.add.reduceat(weights, starts, axis=1) if tied else weights
+        below = before + np.cumsum(runs, axis=1) - runs / 2
+        return finish(block, weights, np.repeat(below, np.diff(starts, append=len(order)), axis=1) if tied else below)
+
+    with Parts(counted(), lambda block: block["bucket"], size, budget) as buckets:
+        yield from ordered_map(ranked, _pieces(buckets, 2), budget.threads)
 
 
 class _Grid:
@@ -131,8 +176,12 @@ def _placed(points: Block, time_cuts: Array, score_cuts: Array) -> Block:
 
 def _place(points: Block, column: str, cuts: Array) -> tuple[Ints, Array]:
     keys = sort_keys(points, column)
-    place = np.searchsorted(cuts, keys)
-    return place, np.append(cuts, np.nan)[place] == keys
+    if np.iscomplexobj(cuts) or len(cuts) < 8 or not np.isfinite(cuts[-1] - cuts[0]):
+        place = np.searchsorted(cuts, keys)
+        return place, np.append(cuts, np.nan)[place] == keys
+    at_most = Counter(cuts).at_most(keys)
+    at_cut = np.append(np.nan, cuts).take(at_most) == keys
+    return at_most - at_cut, at_cut
 
 
 def _pieces(parts: Parts, period: int) -> Iterable[Block]:
@@ -142,7 +191,10 @@ def _pieces(parts: Parts, period: int) -> Iterable[Block]:
 
 
 def _weights(block: Block) -> tuple[Floats, Floats]:
-    return block["weight"] * block["event"], block["weight"]
+    first, second = block["weight"] * block["event"], block["weight"]
+    if "as_first" in block:
+        first *= block["as_first"]
+    return first, second * block["as_second"] if "as_second" in block else second
 
 
 def _stratum(block: Block) -> Ints:

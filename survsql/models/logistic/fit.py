@@ -1,5 +1,7 @@
 """`logistic`, and its result."""
 
+import math
+import numbers
 from typing import Any
 
 from duckdb import DuckDBPyConnection
@@ -8,6 +10,7 @@ from survsql.data.fields import Column, Field, Labels, survival_fields
 from survsql.data.formula.terms import Formula
 from survsql.data.reading.sources import takes_where
 from survsql.data.study import Study
+from survsql.errors import DataError
 from survsql.fitting.fit import fit
 from survsql.fitting.groups import by_group
 from survsql.models.logistic.model import Logistic
@@ -38,6 +41,7 @@ def logistic(
     offset: Column | None = None,
     weights: Column | None = None,
     sampling_weights: Column | None = None,
+    penalty: float = 0.0,
     conf_level: float = 0.95,
     connection: DuckDBPyConnection | None = None,
 ) -> LogisticFit:
@@ -49,6 +53,9 @@ def logistic(
         A column or an expression that is true or false, or 1 or 0.
     formula
         As for `cox`. The model has an `Intercept`, unless the formula has `- 1`.
+    penalty
+        A ridge penalty, on the scale of `penalised`, for when there are many covariates. The intercept is not
+        penalised, and the fit has no standard errors or tests.
     source, cluster, offset, weights, sampling_weights, conf_level, connection
         As for `cox`.
 
@@ -60,8 +67,10 @@ def logistic(
     >>> round(fit.predict({"arm": "placebo"}, "probability").pl()["probability"][0] * 21, 6)
     13.0
     """
+    if not isinstance(penalty, numbers.Real) or not 0 <= penalty < math.inf:
+        raise DataError(f"penalty must be one finite number, zero or more; got {penalty!r}.")
     _, *fields = survival_fields(
         "1", event, weights=weights, sampling_weights=sampling_weights, offset=offset, cluster=cluster
     )
     study = Study.of(source, [ONE_TIME, *fields], connection=connection)
-    return as_result(LogisticFit, fit(Logistic(), study, [formula], conf_level))
+    return as_result(LogisticFit, fit(Logistic(float(penalty)), study, [formula], conf_level))

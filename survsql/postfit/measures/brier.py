@@ -1,10 +1,6 @@
-"""The Brier score: the mean squared error of predicted survival, with weights for censoring (Graf et al., 1999).
+"""The Brier score: the mean squared error of predicted risks, with weights for censoring (Graf et al., 1999)."""
 
-An event at T weighs S(T-) / Y(T), where S is the Kaplan-Meier curve and Y the number at risk, and those still alive at
-t share S(t). Without late entry these are the inverse probabilities of not being censored, over n.
-"""
-
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -12,78 +8,85 @@ import polars as pl
 
 from survsql import progress
 from survsql.arrays import Floats
-from survsql.data.rows.model_rows import ModelRows
-from survsql.engine import tuning
-from survsql.engine.blocks import Block, take
-from survsql.engine.parallel import total
-from survsql.engine.risk_sets.sums import RiskSums
-from survsql.errors import DataError, count_of
-from survsql.results import Table, nan_to_null
+from survsql.engine.blocks import Block
+from survsql.errors import DataError, check_choice
+from survsql.postfit.measures.censoring import Censoring, Horizons, suited_to
+from survsql.postfit.measures.scored import Predictions, Scored, paired, require_events, variances, with_limits
+from survsql.results import Table, format_value, nan_to_null, result
 
-_NONE_LEFT = 1e-10  # a share of survivors below this is rounding error
+MOST_TIMES = 200  # with limits, for which the covariance of every pair of times is kept
 
 
-def brier_score(rows: ModelRows, times: Floats, survival: Callable[[Block], Floats]) -> Table:
-    """The score at k times. `survival` gives a block's predictions (n, k); it finds the stratum under `curve`."""
-    if not rows.tally.n_events:
-        raise DataError(f"There are no events in {count_of(rows.tally.n, 'row')}, so there is nothing to score.")
+@result
+class Brier(Table):
+    """Brier scores: `time, brier, null_brier, explained`, and their limits if those were asked for.
+
+    `null_brier` is the score of one risk for everyone. `explained` is the scaled score, 1 - brier / null_brier.
+
+    Attributes
+    ----------
+    integrated
+        The mean score from the first time to the last, by the trapezoid rule. None with only one time.
+    integrated_std_err
+        Its standard error, if limits were asked for.
+    """
+
+    integrated: float | None = None
+    integrated_std_err: float | None = None
+
+    def _notes(self) -> list[str]:
+        if self.integrated is None or self.integrated_std_err is None:
+            return list(self._footer)
+        estimate, std_err = format_value(self.integrated), format_value(self.integrated_std_err)
+        return [f"Integrated over these times = {estimate} (standard error {std_err})", *self._footer]
+
+
+def brier_of(scored: Scored, *, limits: bool, at_horizon: str = "unknown") -> Brier:
+    """The Brier score of predicted risks."""
+    rows, times, level = scored.rows, scored.times, scored.conf_level
+    check_choice("at_horizon", at_horizon, ("unknown", "event-free"))
+    require_events(rows)
+    if limits and len(times) > MOST_TIMES:
+        raise DataError(f"Limits are given for at most {MOST_TIMES} times, and there are {len(times):,}. Give fewer.")
     progress.report("Scoring")
-    risk_sets = rows.arranged(rows.blocks.with_columns(_pooled, without=["stratum"]))
-    carried = risk_sets.carried(_unit_risk, _log_steps)
-
-    def visit(sums: RiskSums) -> Floats:
-        before = np.cumsum(np.append(carried[sums.index].get(0, 0.0), _log_steps(sums)[:-1]))
-        event_weight = np.append(np.exp(before) / sums.at_risk, 0.0)
-        return sums.chunk.blocks.sum(partial(_errors, times=times, survival=survival, event_weight=event_weight))
-
-    failed, of_failed, alive, of_alive, competing = total(risk_sets.sweep(_unit_risk, visit))
+    rows = suited_to(rows, 3 * len(times)) if limits else rows
+    censoring = Censoring(rows, rows.blocks, times, closing=at_horizon == "event-free")
+    errors = partial(_squared_errors, horizons=censoring.horizons, risk=censoring.risk, each=scored.each)
+    means, covariance = censoring.with_covariance(errors) if limits else (censoring.means(errors), None)
+    null, brier, ones = censoring.risk * (1 - censoring.risk), means[1], np.ones(len(times))
     with np.errstate(all="ignore"):
-        left = np.where(1 - failed > _NONE_LEFT, 1 - failed, 0.0)
-        brier = of_failed + np.where(left > 0, left * of_alive / alive, 0.0)
-        null = np.where(np.isnan(brier), np.nan, (left + competing) * (1 - left - competing))
-        explained = np.where(null > 0, 1 - brier / null, np.nan)
-    table = pl.DataFrame({"time": times, "brier": brier, "null_brier": null, "explained": explained})
-    late = ["With late entry, each row is scored as if it had had its covariates since time 0."]
-    return Table(
+        ratio = np.where(null > 0, brier / null, np.nan)
+    columns = {"time": times, "brier": brier, "null_brier": null, "explained": 1 - ratio}
+    trapezoid, spread = _trapezoid(times), np.nan
+    if covariance is not None:
+        covariance = covariance * scored.small_sample_factor
+        columns |= with_limits(brier, variances(covariance, 0, ones), level)
+        with np.errstate(all="ignore"):
+            scaled = with_limits(1 - ratio, variances(covariance, ratio / null, -1 / null), level, -np.inf)
+        columns |= {f"explained_{name}": values for name, values in scaled.items()}
+        if scored.against is not None:
+            columns |= paired(brier, means[2], variances(covariance, 0, ones, -1), level)
+        own = slice(len(times), 2 * len(times))
+        spread = np.sqrt(np.maximum(trapezoid @ covariance[own, own] @ trapezoid, 0))
+    integrated, std_err = (None if np.isnan(value) else float(value) for value in (trapezoid @ brier, spread))
+    return Brier(
         sql=rows.cohort.session.sql,
         _tally=rows.tally,
-        _table=nan_to_null(table),
-        _name="Brier score, weighted for censoring",
-        _footer=late if rows.cohort.has("entry") else [],
+        _table=nan_to_null(pl.DataFrame(columns)),
+        _name="Brier score, weighted for censoring" + f", {100 * level:g}% limits" * limits,
+        _footer=scored.notes,
+        integrated=integrated,
+        integrated_std_err=std_err,
     )
 
 
-def _pooled(block: Block) -> Block:
-    """One censoring distribution serves all the strata."""
-    return {"curve": block["stratum"]} if "stratum" in block else {}
+def _trapezoid(times: Floats) -> Floats:
+    """The weights that give a mean over time."""
+    gaps = np.diff(times, prepend=times[0], append=times[-1])
+    return np.asarray((gaps[1:] + gaps[:-1]) / (2 * gaps.sum() or np.nan))
 
 
-def _unit_risk(block: Block) -> tuple[Floats, None]:
-    return np.zeros(len(block["weight"])), None
-
-
-def _log_steps(sums: RiskSums) -> Floats:
-    return np.asarray(np.log1p(-np.minimum(sums.event_times.weight / sums.at_risk, 1)))
-
-
-def _errors(block: Block, times: Floats, survival: Callable[[Block], Floats], event_weight: Floats) -> Floats:
-    """(5, k): the weight and the squared error of those who have failed, and of those known to be alive.
-
-    Last is the weight of failures of a `competing` cause, which count as right for a prediction of 1.
-    """
-    sums = np.zeros((5, len(times)))
-    step = max(1, 2 * tuning.BLOCK_ROWS // len(times))
-    for start in range(0, len(block["weight"]), step):
-        rows = take(block, slice(start, start + step))
-        predicted, time = survival(rows), rows["time"][:, None]
-        failed = rows["event"][:, None] & (time <= times)
-        alive = (time >= times) & ~failed
-        if "entry" in rows:
-            alive &= rows["entry"][:, None] < times
-        weight = np.maximum(rows["weight"], 0)  # without the entry corrections
-        of_event = weight * event_weight[rows["stop"]]
-        competing = rows.get("competing", np.zeros(len(weight)))
-        sums[:2] += of_event @ failed, of_event @ (failed * (predicted - competing[:, None]) ** 2)
-        sums[4] += (of_event * competing) @ failed
-        sums[2:4] += weight @ alive, weight @ (alive * (1 - predicted) ** 2)
-    return sums
+def _squared_errors(block: Block, horizons: Horizons, risk: Floats, each: Sequence[Predictions]) -> Floats:
+    """Those of one risk for everyone, and then those of each set of predictions."""
+    cases = horizons.cases(block)
+    return np.array([cases - risk[:, None], *(cases - predictions(block) for predictions in each)]) ** 2

@@ -1,0 +1,1 @@
+"""Cox's model with the lasso, ridge or elastic-net penalty."""

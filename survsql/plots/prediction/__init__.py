@@ -1,0 +1,1 @@
+"""Figures for building and judging a prediction model."""

@@ -1,0 +1,195 @@
+"""Internal validation: how much better a model does on the rows that it was built from than it will on others."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from survsql import progress
+from survsql.arrays import Floats
+from survsql.data.fields import Times
+from survsql.data.study import Study
+from survsql.errors import DataError, check_choice, count_of, quiet, warn
+from survsql.fitting.fit import fit_rows
+from survsql.fitting.predictor import Request
+from survsql.fitting.problem import Problem
+from survsql.fitting.state import FitState, read_rows, state_of
+from survsql.models.catalogue import result_of
+from survsql.models.cox.model import Cox
+from survsql.models.penalised.fitting import fit_penalised
+from survsql.models.penalised.model import PenalisedCox
+from survsql.postfit.fit import Fit
+from survsql.postfit.measures.auc import auc_of
+from survsql.postfit.measures.brier import brier_of
+from survsql.postfit.measures.calibration import at_each_time
+from survsql.postfit.measures.concordance import concordance_of
+from survsql.postfit.measures.methods import Outcomes, ranked, risks_of, with_outcomes
+from survsql.postfit.measures.scored import Scored
+from survsql.postfit.prediction.new_rows import prediction_times
+from survsql.results import Table, nan_to_null
+from survsql.validation.resampling import Resampler
+
+Measures = dict[tuple[str, float | None], Any]  # by name and time; None where one is undefined
+
+
+def internal(
+    fit: Fit,
+    *,
+    method: str = "bootstrap",
+    times: Times | None = None,
+    repeats: int | None = None,
+    folds: int = 10,
+    seed: int = 0,
+) -> Table:
+    """Measures of prediction that allow for the model having been built from the same rows.
+
+    The table has `measure, time, apparent, optimism, corrected, n_resamples`. A search of `survsql.selection` that
+    chose the model, and the cross-validation of a penalty, are repeated in every resample. A cluster is never split.
+
+    Parameters
+    ----------
+    fit
+        A fitted model, or the result of a search of `survsql.selection`.
+    method
+        "bootstrap" subtracts the mean by which a resample's model does better on that resample than on all the rows.
+        "folds" gives the mean over folds of how the model of the other rows does on each.
+    times
+        Times at which to add the AUC and the Brier score to the concordance and the calibration slope.
+    repeats
+        The number of bootstrap samples, by default 200, or of divisions into folds, by default 1.
+    folds
+        The number of folds.
+    seed
+        The same seed gives the same resamples, whatever the order of the rows.
+
+    Examples
+    --------
+    >>> found = ss.validation.internal(ss.cox(trial, "weeks", "relapsed", "arm"), repeats=5)
+    >>> found.table["measure"].to_list(), round(found.table["apparent"][0], 2)
+    (['concordance', 'slope'], 0.69)
+    """
+    state = state_of(getattr(fit, "fit", fit))
+    check_choice("method", method, ("bootstrap", "folds"))
+    repeats = (200 if method == "bootstrap" else 1) if repeats is None else repeats
+    for name, value, least in (("repeats", repeats, 1), ("folds", folds, 2), ("seed", seed, 0)):
+        if not isinstance(value, int | np.integer) or value < least:
+            raise DataError(f"{name} must be a whole number, {least} or more; got {value!r}.")
+    for need in ("own_outcomes", "concordance" if times is None else "brier_score"):
+        state.require(need, "Internal validation")
+    if not state.has("time") or not state.has("event"):
+        raise DataError("Internal validation needs the times and events that a model was fitted to. This has none.")
+    if state.has("entry") and not state.has("cluster"):
+        warn(
+            "The rows have late entry and no cluster. If a subject has several, fit with cluster to keep them together."
+        )
+    asked = np.empty(0) if times is None else prediction_times(state, times)
+    apparent = _measures(state, None, asked)
+    first = _first_model(state)
+    resampler = Resampler(first, "together" if isinstance(state.model, PenalisedCox) else "apart")
+    if method == "folds" and folds > resampler.n_subjects:
+        raise DataError(
+            f"folds is {folds}, and there are only {resampler.n_subjects:,} subjects or clusters to divide."
+        )
+    found, failures, everyone = [], [], resampler.everyone()
+    for training, test in _resamples(resampler, method, repeats, folds, seed):
+        progress.checkpoint()
+        try:
+            with quiet():
+                rebuilt = _rebuilt(state, training)
+                if not rebuilt.model.is_usable(rebuilt):
+                    raise DataError(rebuilt.problems()[-1])
+                before = _measures(rebuilt, None, asked) if test is None else apparent
+                after = _measures(rebuilt, test or everyone, asked)
+        except DataError as error:
+            failures.append(str(error))
+        else:
+            found.append(np.array([[part.get(key) for key in apparent] for part in (before, after)], float))
+    if not found:
+        raise DataError(f"The model could not be built and judged in any resample. {failures[0]}")
+    if failures:
+        total = count_of(len(found) + len(failures), "resample")
+        warn(f"{len(failures):,} of {total} were left out. In the first of them: {failures[0]}")
+    what = count_of(repeats, "bootstrap sample") if method == "bootstrap" else f"{repeats} × {folds} folds"
+    return Table(
+        sql=state.sql,
+        _tally=state.tally,
+        _table=_table(apparent, np.array([before - after for before, after in found])),
+        _name=f"Internal validation by {what}, seed {seed}",
+        _footer=["The selection of terms was repeated in each resample."] * (state.chosen_by is not None),
+    )
+
+
+def _resamples(
+    resampler: Resampler, method: str, repeats: int, folds: int, seed: int
+) -> Iterator[tuple[Study, Study | None]]:
+    """The rows to build a model from, and those to judge it on if they are not all the rows."""
+    for repeat in range(repeats):
+        if method == "folds":
+            yield from resampler.folds(folds, [seed, repeat])
+        else:
+            yield resampler.bootstrap(np.random.default_rng([seed, repeat])), None
+
+
+def _first_model(state: FitState) -> FitState:
+    """The model that any searches began with."""
+    return state if state.chosen_by is None else _first_model(state.chosen_by.start)
+
+
+def _rebuilt(state: FitState, study: Study) -> FitState:
+    """The model that the same steps give on other rows. Its columns keep their knots and levels."""
+    if state.chosen_by is not None:
+        return state_of(state.chosen_by.search(result_of(_rebuilt(state.chosen_by.start, study))).fit)
+    with replace(state, study=study).reopened() as cohort:
+        if isinstance(state.model, PenalisedCox):
+            return fit_penalised(state.model, cohort, state.design)
+        cohort.collapse()
+        return fit_rows(state.model, state.designs, read_rows(state.model, cohort, state.columns), state.conf_level)
+
+
+def _measures(state: FitState, study: Study | None, times: Floats) -> Measures:
+    """The measures on a study's rows, or on the fit's own."""
+    found: Measures = {}
+    predictor = state.model.predictor(state, Request(times, limits=False)) if len(times) else None
+    with with_outcomes(state, "Internal validation", Outcomes(), study=study) as rows:
+        scored = Scored(rows, times, lambda block: block["x"].T, state.conf_level)
+        if "concordance" not in state.model.unsupported(state):
+            score = state.model.risk_score(state)
+            found["concordance", None] = concordance_of(rows, score.ordering).estimate
+        if isinstance(state.model, Cox):
+            found["slope", None] = _slope(state, scored.copy())
+        if predictor is None:
+            return found
+        risks = risks_of(state, rows, times, predictor).checked()
+        tables = auc_of(ranked(state, risks.copy())).table, brier_of(risks.copy(), limits=False).table
+        for name, table in zip(("auc", "brier", "explained"), (*tables, tables[1]), strict=True):
+            found |= {(name, time): value for time, value in table.select("time", name).iter_rows()}
+        if not isinstance(state.model, Cox):
+            found |= {("slope", time): fitted.slope().get("slope") for time, _, fitted in at_each_time(risks)}
+    return found
+
+
+def _slope(state: FitState, scored: Scored) -> float | None:
+    """The coefficient of the linear predictor as the only covariate of a Cox model, with the same strata."""
+    assert isinstance(state.model, Cox)
+    score, rows = state.model.risk_score(state), scored.rows
+    if not rows.tally.n_events:
+        return None
+    blocks = rows.blocks.with_columns(lambda block: {"x": score(block)[:, None]}, without=["offset"])
+    mean = blocks.sum(lambda block: block["weight"] @ block["x"]) / blocks.sum(lambda block: block["weight"].sum())
+    extent = np.array([max(blocks.map(lambda block: np.abs(block["x"] - mean).max()))])
+    changed = {"centre": np.zeros(1), "means": mean, "extent": extent, "mean_offset": 0.0, "event_sums": None}
+    if extent[0] < 1e-12:
+        return None
+    problem = Problem.of(Cox(state.model.ties), replace(rows, blocks=blocks, **changed), (1,))  # type: ignore[arg-type]
+    maximum = problem.maximise()
+    return float(maximum.estimate[0]) if maximum.converged and maximum.free[0] else None
+
+
+def _table(apparent: Measures, optimism: Floats) -> pl.DataFrame:
+    """`optimism` has a row for each resample, with NaN where a measure was undefined."""
+    own, counts = np.array(list(apparent.values()), float), np.isfinite(optimism).sum(axis=0)
+    mean = np.nansum(optimism, axis=0) / np.where(counts, counts, np.nan)
+    keys = pl.DataFrame(list(apparent), {"measure": pl.String, "time": pl.Float64}, orient="row")
+    return nan_to_null(keys.with_columns(apparent=own, optimism=mean, corrected=own - mean, n_resamples=counts))
