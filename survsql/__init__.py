@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from survsql import registry as registry
     from survsql import report as report
     from survsql import selection as selection
+    from survsql import sklearn as sklearn
+    from survsql import validation as validation
     from survsql.curves.comparing.count_tests import logrank_from_counts as logrank_from_counts
     from survsql.curves.comparing.count_tests import two_by_two as two_by_two
     from survsql.curves.comparing.rank_tests import logrank as logrank
@@ -50,6 +52,7 @@ if TYPE_CHECKING:
     from survsql.models.parametric.comparison import compare_distributions as compare_distributions
     from survsql.models.parametric.curves import distribution_curves as distribution_curves
     from survsql.models.parametric.estimator import parametric as parametric
+    from survsql.models.penalised.fit import penalised as penalised
     from survsql.plots.scatter import censored_scatter as censored_scatter
     from survsql.plugin.connection import connect as connect
     from survsql.plugin.connection import install as install
@@ -94,16 +97,17 @@ _HOMES = {
     "logistic": "models.logistic.fit",
     "compare_distributions": "models.parametric.comparison",
     "parametric": "models.parametric.estimator",
+    "penalised": "models.penalised.fit",
     "pool": "postfit.inference.pooling",
     "load": "models.catalogue",
 }
-_NAMESPACES = ("causal", "planning", "registry", "report", "selection")
+_NAMESPACES = ("causal", "planning", "registry", "report", "selection", "validation")
 
 __all__ = [*_HOMES, *_NAMESPACES]
 
 
 def __getattr__(name: str) -> Any:
-    if name in _NAMESPACES:
+    if name in (*_NAMESPACES, "sklearn"):  # which needs an extra, and so is not in __all__
         return importlib.import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -18,7 +18,7 @@ LAYERS = [
     {"fitting"},
     {"postfit"},
     {"models"},
-    {"selection", "causal", "registry", "report", "planning", "simulation"},
+    {"selection", "causal", "registry", "report", "planning", "simulation", "validation", "sklearn"},
     {"plots"},
     {"verbs"},
     {"plugin"},
