@@ -121,7 +121,8 @@ class CoxEstimator(_Estimator):
         self.ties, self.firth = ties, firth
 
     def _fit(self, rows: pl.DataFrame, names: list[str], weights: str | None) -> Fit:
-        return cox(rows, _TIME, _EVENT, names, sampling_weights=weights, ties=self.ties, firth=self.firth)
+        fitted: Fit = cox(rows, _TIME, _EVENT, names, sampling_weights=weights, **self.get_params())
+        return fitted
 
 
 class PenalisedEstimator(_Estimator):
@@ -168,11 +169,12 @@ class ParametricEstimator(_Estimator):
         self.distribution = distribution
 
     def _fit(self, rows: pl.DataFrame, names: list[str], weights: str | None) -> Fit:
-        return parametric(rows, _TIME, _EVENT, names, sampling_weights=weights, distribution=self.distribution)
+        fitted: Fit = parametric(rows, _TIME, _EVENT, names, sampling_weights=weights, **self.get_params())
+        return fitted
 
 
 def _outcomes(y: Any, weights: Any, n_rows: int) -> pl.DataFrame:
-    names = getattr(getattr(y, "dtype", None), "names", None) or ()
+    names: tuple[str, ...] = getattr(getattr(y, "dtype", None), "names", None) or ()
     if len(names) != 2 or y.dtype[0].kind != "b":
         raise DataError(
             "y must be a structured array whose first field is a boolean event and whose second is a time. "

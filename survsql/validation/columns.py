@@ -311,7 +311,7 @@ def _rows(
         rows = load_rows(cohort, names, extra=arrays, numbered=numbered, centre=np.zeros(len(names)))
         if of is not None:
             causes, rows = Causes.read(cohort, event.text, censored), counting_cases(rows)
-            causes.check_censored(cohort, rows.blocks.sum(lambda block: frequency(block) @ ~block["event"]))
+            causes.check_censored(cohort, rows.blocks.sum(lambda block: float(frequency(block) @ ~block["event"])))
             if not rows.tally.n_events:
                 raise DataError(f"No row has the cause {of!r}. {causes.found(cohort)}")
         yield rows

@@ -182,7 +182,7 @@ def _slope(state: FitState, scored: Scored) -> float | None:
     changed = {"centre": np.zeros(1), "means": mean, "extent": extent, "mean_offset": 0.0, "event_sums": None}
     if extent[0] < 1e-12:
         return None
-    problem = Problem.of(Cox(state.model.ties), replace(rows, blocks=blocks, **changed), (1,))  # type: ignore[arg-type]
+    problem = Problem.of(Cox(state.model.ties), replace(rows, blocks=blocks, **changed), (1,))
     maximum = problem.maximise()
     return float(maximum.estimate[0]) if maximum.converged and maximum.free[0] else None
 

@@ -106,7 +106,8 @@ class Resampler:
                 waiting = []
 
     def _sample(self, draws: Iterator[Ints]) -> Study:
-        rows, part, drawn = Spool(self._rows.budget), -1, np.empty(0, np.int64)
+        rows, part = Spool(self._rows.budget), -1
+        drawn: Ints = np.empty(0, np.int64)
         for batch in self._rows:
             units = batch.column(_UNIT).to_numpy()
             if units[0] // _DRAWN_AT_ONCE > part:

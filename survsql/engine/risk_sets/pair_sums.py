@@ -65,7 +65,7 @@ def sums_below(
     def placed(block: Block) -> tuple[Block, Floats]:
         place, at_cut = _place(block, column, cuts)
         bucket = 2 * place + at_cut
-        sums = np.array([np.bincount(bucket, weight, size) for weight in weights_of(block)])
+        sums = np.array([np.bincount(bucket, weight, size) for weight in weights_of(block)], float)
         return {**block, "bucket": bucket.astype(np.int16)}, sums
 
     def counted() -> Iterator[Block]:

@@ -35,7 +35,7 @@ def fit_penalised(model: PenalisedCox, cohort: Cohort, design: Design) -> FitSta
     cohort.collapse()
     penalised = _penalised_columns(model, design)
     folds = None if len(model.penalty) == 1 else Folds.of(cohort, model.folds, model.seed)
-    rows = read_rows(model, cohort, [column.sql for column in design.columns], folds and {"fold": folds.sql})
+    rows = read_rows(model, cohort, [column.sql for column in design.columns], {"fold": folds.sql} if folds else None)
     model.check(rows)
     rows = replace(rows, width=2 * model.n_penalties)
     # These sums come first, because arranging the rows may move each stratum to the means.
@@ -52,8 +52,8 @@ def fit_penalised(model: PenalisedCox, cohort: Cohort, design: Design) -> FitSta
     (points[chosen],), (converged,) = problem.solve(penalties[[chosen]], points[chosen], FINAL_TOLERANCE)
     if converged and not reached.all():
         warn("The search did not converge at some penalties of the path. Do not use their estimates.", FitWarning)
-    path, logliks = problem.as_given(np.array([point.beta for point in points])), [point.loglik for point in points]
-    logliks = np.multiply(logliks, whole.weight)
+    path = problem.as_given(np.array([point.beta for point in points]))
+    logliks = whole.weight * np.array([point.loglik for point in points])
     likelihood, none = problem.likelihoods.single, np.zeros((len(penalised),) * 2)
     free, infinite = problem.scale > 0, unpenalised.infinite
     if not penalties[chosen]:  # an ordinary fit, whose terms may be aliased or infinite

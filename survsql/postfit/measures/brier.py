@@ -67,7 +67,7 @@ def brier_of(scored: Scored, *, limits: bool, at_horizon: str = "unknown") -> Br
         if scored.against is not None:
             columns |= paired(brier, means[2], variances(covariance, 0, ones, -1), level)
         own = slice(len(times), 2 * len(times))
-        spread = np.sqrt(np.maximum(trapezoid @ covariance[own, own] @ trapezoid, 0))
+        spread = float(np.sqrt(np.maximum(trapezoid @ covariance[own, own] @ trapezoid, 0)))
     integrated, std_err = (None if np.isnan(value) else float(value) for value in (trapezoid @ brier, spread))
     return Brier(
         sql=rows.cohort.session.sql,
@@ -89,4 +89,5 @@ def _trapezoid(times: Floats) -> Floats:
 def _squared_errors(block: Block, horizons: Horizons, risk: Floats, each: Sequence[Predictions]) -> Floats:
     """Those of one risk for everyone, and then those of each set of predictions."""
     cases = horizons.cases(block)
-    return np.array([cases - risk[:, None], *(cases - predictions(block) for predictions in each)]) ** 2
+    errors: Floats = np.array([cases - risk[:, None], *(cases - predictions(block) for predictions in each)])
+    return errors * errors

@@ -82,10 +82,10 @@ def calibration_of(scored: Scored, bins: int) -> Calibration:
     rows, level = scored.rows, scored.conf_level
     summaries, groups, curves = [], [], []
     for time, blocks, regression in at_each_time(scored):
-        cuts = np.unique(regression.quantiles(np.arange(1, bins) / bins)) if bins > 1 else np.empty(0)
+        cuts = sorted(set(regression.quantiles([i / bins for i in range(1, bins)]))) if bins > 1 else []
         ends = zip([-1.0, *cuts], [*cuts, 1.0], strict=True)
         found = filter(None, (_observed(rows, blocks, time, low, high) for low, high in ends))
-        groups += [(time, i, *group, *_limits(*group[2:], level)) for i, group in enumerate(found, 1)]
+        groups += [(time, i, *group, *_limits(group[2], group[3], level)) for i, group in enumerate(found, 1)]
         gaps, curve = regression.smooth()
         overall = _overall(rows, blocks, time, regression.n_cases, level)
         summaries.append({"time": time, **overall, **regression.slope(), **gaps})
@@ -136,7 +136,7 @@ def _observed(rows: ModelRows, blocks: Blocks, time: float, low: float, high: fl
     observed = variance = 0.0 if n_followed else np.nan
     if n_events:
         censoring = Censoring(rows, group, np.array([time]), closing=True)
-        means, covariance = censoring.with_covariance(lambda block: censoring.horizons.cases(block)[None] * 1.0)
+        means, covariance = censoring.with_covariance(lambda block: censoring.horizons.cases(block)[None].astype(float))
         observed, variance = min(means.item(), 1.0), covariance.item()
         censoring.shares.store.close()
     store.close()

@@ -271,4 +271,4 @@ def _outcome_sums(block: Block, horizons: Horizons) -> Floats:
 
 def _weighted_sums(block: Block, values: Values, weights: Weights) -> Floats:
     parts = _slices(block, len(weights.event_free))
-    return total(np.einsum("mkn,kn->mk", values(rows), weights(rows) * rows["weight"]) for rows in parts)
+    return np.asarray(total(np.einsum("mkn,kn->mk", values(rows), weights(rows) * rows["weight"]) for rows in parts))

@@ -267,8 +267,7 @@ def risks_of(state: FitState, rows: ModelRows, times: Floats, predictor: Predict
 def ranked(state: FitState, risks: Scored) -> Scored:
     """The same rows with the score that orders their risks: the risk score, if that serves at every time."""
     if state.inputs.strata or "concordance" in state.model.unsupported(state):
-        # Rounding keeps equal rows tied, which a matrix product need not do.
-        return replace(risks, predictions=lambda block: np.round(np.log(risks.predictions(block) + 1e-300), 12))
+        return replace(risks, predictions=lambda block: _rounded_log(risks.predictions(block)))
     score = state.model.risk_score(state)
     return replace(risks, predictions=lambda block: score.ordering(block)[None])
 
@@ -281,6 +280,11 @@ def _scored(state: FitState, what: str, times: Times, given: Outcomes, form: str
     predictor = predictor_of(state, Request(asked, form, limits=False))
     with with_outcomes(state, what, given) as rows:
         yield risks_of(state, rows, asked, predictor)
+
+
+def _rounded_log(risks: Floats) -> Floats:
+    """Rounding keeps equal rows tied, which a matrix product need not do."""
+    return np.asarray(np.round(np.log(risks + 1e-300), 12), float)
 
 
 def _of_cause(block: Block) -> float:

@@ -61,8 +61,8 @@ def net_benefit_of(scored: Scored, thresholds: Numbers | None) -> NetBenefit:
     for gained, kept in steps:  # from the latest chunk to the earliest
         risk, survival = gained + kept * risk, kept * survival
     risk[(treated > 0) & (followed == 0) & (survival > NONE_LEFT)] = np.nan
-    share, risk = (treated / treated[0]).reshape(len(times), -1), risk.reshape(len(times), -1)
-    true, false, odds = share * risk, share * (1 - risk), asked / (1 - asked)
+    share, failing = (treated / treated[0]).reshape(len(times), -1), risk.reshape(len(times), -1)
+    true, false, odds = share * failing, share * (1 - failing), asked / (1 - asked)
     columns = {"net_benefit": true[:, 1:] - odds * false[:, 1:], "treat_all": true[:, :1] - odds * false[:, :1]}
     columns |= {"treated": share[:, 1:], "true_positive": true[:, 1:], "false_positive": false[:, 1:]}
     keys = {"time": np.repeat(times, len(asked)), "threshold": np.tile(asked, len(times))}

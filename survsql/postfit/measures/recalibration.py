@@ -103,7 +103,7 @@ class Recalibration:
     def _cause(self, block: Block) -> Any:
         return (block["event"] & (block["time"] <= self._time)) * (1 + block.get("competing", 0))
 
-    def _summary(self, block: Block) -> list[float]:
+    def _summary(self, block: Block) -> list[Any]:
         risk, cause, subjects = block["risk"], self._cause(block), frequency(block)
         inside = (risk > 0) & (risk < 1)
         ends = risk.min(where=inside, initial=_NEAR), risk.max(where=inside, initial=1 - _NEAR)
