@@ -263,7 +263,7 @@ class Cohort:
         """One test, that their sum is finite, clears most rows of every rule about plain numbers."""
 
         def without(names: Collection[str]) -> str:
-            cleared = rules_for([self.fields[name] for name in names], self.types)
+            cleared = set(rules_for([self.fields[name] for name in names], self.types))
             return first_match([(i, rule) for i, rule in enumerate(self.rules, 1) if rule not in cleared])
 
         tested = [name for name in self.numbers if name not in trusted]

@@ -7,7 +7,7 @@ import numpy as np
 
 from survsql.arrays import Array, Floats, Ints
 from survsql.engine import tuning
-from survsql.engine.blocks import Block, Store, Stored, concatenate
+from survsql.engine.blocks import Block, Store, Stored, concatenate, stacked
 from survsql.engine.budget import Budget
 from survsql.engine.parallel import ordered_map
 from survsql.numerics.sums import sum_by_index
@@ -109,11 +109,13 @@ def _pack(block: Block, order: Ints) -> dict[str, Array]:
 
 
 def _rows(matrix: Array, order: Ints) -> Array:
+    if not isinstance(matrix, np.ndarray):
+        return matrix[order]
     return matrix.T.take(order, axis=-1).T if matrix.flags.f_contiguous else matrix.take(order, axis=0)
 
 
 def _unpack(pieces: list[Block]) -> dict[str, Array]:
     layout = pieces[0][_RECORDS].dtype
     records = np.concatenate([piece[_RECORDS].view(np.uint8) for piece in pieces]).view(layout)
-    matrices = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0] if name != _RECORDS}
+    matrices = {name: stacked([piece[name] for piece in pieces]) for name in pieces[0] if name != _RECORDS}
     return {name: np.ascontiguousarray(records[name]) for name in layout.names or ()} | matrices

@@ -1,22 +1,30 @@
 """Sums by index, running sums within runs, and weighted cross-products.
 
-A matrix may be stored by rows or by columns, and each function takes the route that suits. NumPy holds Python's lock
-through a `@` with a small result and through a running sum over few columns, so threads would take turns at those.
+A matrix may be stored by rows, by columns or as `SparseRows`, and each function takes the route that suits. NumPy holds
+Python's lock through a `@` with a small result and through a running sum over few columns, so threads would take turns
+at those.
 """
 
 import numpy as np
 
 from survsql.arrays import Array, Floats, Ints
+from survsql.numerics.sparse_rows import Matrix, SparseRows
 
 _NARROW = 16  # columns
 CACHE_VALUES = 83_200  # numbers in a slice that stays in the processor's cache
 _BATCHES = 8  # of rows, multiplied in one call
 
 
-def sum_by_index(index: Ints, size: int, weight: Floats, values: Floats | None = None) -> Floats:
+def sum_by_index(index: Ints, size: int, weight: Floats, values: Matrix | None = None) -> Floats:
     """For each index below `size`, the sum of `weight`, or of `weight` times the rows of `values` (n, q)."""
     if values is None:
         return np.bincount(index, weight, size).astype(np.float64, copy=False)
+    if isinstance(values, SparseRows):
+        width = values.shape[1]
+        cells = values.of_values(index.astype(np.intp) * width) + values.columns
+        sums = sum_by_index(cells, size * width, values.values * values.of_values(weight)).reshape(size, width)
+        sums[:, values.is_dense] = sum_by_index(index, size, weight, values.dense)
+        return sums
     if values.size < 50_000:  # too small to repay the import
         sums = np.empty((size, values.shape[1]))
         for j in range(values.shape[1]):
@@ -77,8 +85,10 @@ def _is_packed(values: Array) -> bool:
     return values.dtype == np.float64 and values.flags.c_contiguous and values.size > 0
 
 
-def times_vector(x: Floats, vector: Floats) -> Floats:
+def times_vector(x: Matrix, vector: Floats) -> Floats:
     """x @ vector. BLAS is slow on many short rows, so they are given to it in pairs."""
+    if isinstance(x, SparseRows):
+        return np.asarray(times_vector(x.dense, vector[x.is_dense]) + x.sparse() @ vector)
     if x.shape[1] > _NARROW or len(x) < 4096 or not x.flags.c_contiguous:
         return x @ vector
     result, even = np.empty(len(x)), len(x) // 2 * 2
@@ -87,14 +97,24 @@ def times_vector(x: Floats, vector: Floats) -> Floats:
     return result
 
 
-def column_sums(weight: Floats, x: Floats) -> Floats:
+def column_sums(weight: Floats, x: Matrix) -> Floats:
     """weight @ x"""
+    if isinstance(x, SparseRows):
+        sums = np.asarray(x.sparse().T @ weight.T).T
+        sums[..., x.is_dense] = column_sums(weight, x.dense)
+        return sums
     return np.asarray(np.dot(weight, x) if x.flags.forc else weight @ x)  # `dot` would copy a slice
 
 
-def cross_product(x: Floats, weight: Floats, y: Floats | None = None) -> Floats:
+def cross_product(x: Matrix, weight: Floats, y: Matrix | None = None) -> Floats:
     """x' diag(weight) y, with y = x by default, in slices that stay in the processor's cache."""
     y = x if y is None else y
+    if isinstance(x, SparseRows):
+        return _sparse_cross_product(x, weight, y)
+    if isinstance(y, SparseRows):
+        return _sparse_cross_product(y, weight, x).T
+    if y is x and x.shape[1] > 4 * _NARROW and weight.min(initial=0) == 0:
+        return _wide_squares(x, np.sqrt(weight))
     if len(x) <= 1024:
         return (x.T * weight) @ y
     result = np.zeros((x.shape[1], y.shape[1]))
@@ -106,6 +126,28 @@ def cross_product(x: Floats, weight: Floats, y: Floats | None = None) -> Floats:
             result += (left.reshape(_BATCHES, -1, x.shape[1]).mT @ right.reshape(_BATCHES, -1, y.shape[1])).sum(axis=0)
         else:
             result += left.T @ right
+    return result
+
+
+def _wide_squares(x: Floats, root_weight: Floats) -> Floats:
+    """BLAS does half the work when it multiplies a matrix by its own transpose."""
+    result = np.zeros((x.shape[1], x.shape[1]))
+    for start in range(0, len(x), 1024):
+        scaled = x[start : start + 1024] * root_weight[start : start + 1024, None]
+        result += scaled.T @ scaled
+    return result
+
+
+def _sparse_cross_product(x: SparseRows, weight: Floats, y: Matrix) -> Floats:
+    weighted = x.sparse(weight).T
+    if not isinstance(y, SparseRows):
+        result = np.asarray(weighted @ y)
+        result[x.is_dense] = cross_product(x.dense, weight, y)
+        return result
+    result = np.asarray((weighted @ y.sparse()).toarray())
+    result[:, y.is_dense] = mixed = weighted @ y.dense
+    result[x.is_dense] = (mixed if y is x else y.sparse(weight).T @ x.dense).T
+    result[np.ix_(x.is_dense, y.is_dense)] = cross_product(x.dense, weight, y.dense)
     return result
 
 

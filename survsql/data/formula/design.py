@@ -11,6 +11,7 @@ from survsql import limits
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Columns, Field
 from survsql.data.formula.expressions import Lookup
+from survsql.data.formula.indicators import Condition, conditions_of, product
 from survsql.data.formula.named_levels import refuse_unknown_levels, with_orders
 from survsql.data.formula.polynomials import recurrence
 from survsql.data.formula.splines import quantiles
@@ -154,7 +155,7 @@ class Design:
         """The design matrix's columns, term by term. In a product, the first variable's levels change fastest."""
         return tuple(
             DesignColumn(
-                ":".join(name for name, _ in reversed(choice)), term, " * ".join(sql for _, sql in reversed(choice))
+                ":".join(part[0] for part in reversed(choice)), term, product([part[1:] for part in reversed(choice)])
             )
             for term in self.terms
             for choice in itertools.product(*reversed(self._parts(term)))
@@ -200,13 +201,15 @@ class Design:
             earlier.append(set(term))
         return found
 
-    def _parts(self, term: Term) -> list[list[tuple[str, str]]]:
-        return [
-            (variable := self.variable(text)).columns(
-                self.field_name(variable), every_level=(term, text) in self._in_full
-            )
-            for text in term
-        ]
+    def _parts(self, term: Term) -> list[list[tuple[str, str, Condition | None]]]:
+        """For each of a term's variables, each column's name, its SQL, and its condition if it is an indicator."""
+        parts = []
+        for variable in map(self.variable, term):
+            name, in_full = self.field_name(variable), (term, variable.text) in self._in_full
+            columns = variable.columns(name, every_level=in_full)
+            conditions = conditions_of(variable, name, every_level=in_full)
+            parts.append([(*column, conditions[i] if conditions else None) for i, column in enumerate(columns)])
+        return parts
 
     def checked(self) -> Self:
         """The design, unless it has too many columns."""

@@ -113,11 +113,12 @@ class Factor(Variable):
         """SQL for the value in the type of the levels."""
         return level_text(value, self.levels) if isinstance(self.levels[0], str) else value
 
-    def columns(self, value: str, *, every_level: bool) -> list[tuple[str, str]]:
-        # A lone level keeps its column, which the fit then reports as aliased.
-        shown = [level for level in self.levels if every_level or level != self.reference] or list(self.levels)
+    def coded_levels(self, *, every_level: bool) -> list[Level]:
+        """The levels that have a column. A lone level keeps its column, which the fit then reports as aliased."""
+        return [level for level in self.levels if every_level or level != self.reference] or list(self.levels)
 
-        comparable = self.comparable(value)
+    def columns(self, value: str, *, every_level: bool) -> list[tuple[str, str]]:
+        shown, comparable = self.coded_levels(every_level=every_level), self.comparable(value)
 
         def indicator(level: Level | None) -> str:
             return f"({comparable} = {literal(level)})::DOUBLE"

@@ -1,7 +1,7 @@
 """Reading a cohort into blocks, and checking it in the same scan."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -9,6 +9,7 @@ import pyarrow as pa
 from survsql import progress
 from survsql.arrays import Array, Floats
 from survsql.data.cohort import Cohort
+from survsql.data.rows.design_matrix import DesignMatrix
 from survsql.data.rows.label_codes import LabelKeys, cluster_key, code_table
 from survsql.data.rows.model_rows import (
     CODED,
@@ -17,15 +18,17 @@ from survsql.data.rows.model_rows import (
     block_query,
     finish_rows,
     new_store,
-    rough_centre,
     to_block,
     usable_rows,
 )
 from survsql.data.rows.spark_rows import load_spark_rows
 from survsql.data.spark_cohort import SparkCohort
 from survsql.engine import tuning
-from survsql.engine.blocks import Blocks, Store, Stored
+from survsql.engine.blocks import Block, Blocks, Store, Stored, concatenate
 from survsql.engine.parallel import ordered_map, total
+
+# Numbers of these types are fetched as they are, in a fraction of a DOUBLE's bytes.
+_NARROW = {"boolean": "::TINYINT", "tinyint": "::TINYINT", "utinyint": "::UTINYINT", "integer": "::INTEGER"}
 
 
 def load_rows(
@@ -45,15 +48,20 @@ def load_rows(
         return load_spark_rows(cohort, columns, extra or {}, numbered=numbered, centre=centre)
     session = cohort.session
     # Columns that are fields as they stand are checked here for nothing, by sums that are needed anyway.
-    unchecked = [] if numbered else [j for j, sql in enumerate(columns) if sql in cohort.numbers]
+    numbers = set(cohort.numbers)
+    unchecked = [] if numbered else [j for j, sql in enumerate(columns) if sql in numbers]
     stems = [stem for stem in CODED if cohort.has(stem) and not (stem == "cluster" and cluster_key(cohort))]
     tables = {stem: code_table(cohort, stem, CODED[stem]) for stem in stems}
     keys = {stem: found for stem, table in tables.items() if (found := LabelKeys.of(cohort, stem, table))}
     extra = {**(extra or {}), **{stem: found.sql for stem, found in keys.items()}}
-    select, strata_table = block_query(cohort, columns, extra, [columns[j] for j in unchecked], tables)
+    may_be_sparse = centre is None or not centre.any()
+    narrow = {name: f"raw_{name}{cast}" for name in cohort.numbers if (cast := _NARROW.get(cohort.types[name].id))}
+    plan = DesignMatrix.of([narrow.get(sql, sql) for sql in columns], with_codes=may_be_sparse)
+    select, strata_table = block_query(cohort, [], extra | plan.selected, [columns[j] for j in unchecked], tables)
     progress.report("Reading")
     read = session.batches if tables else cohort.row_batches
-    batches = (b for b in read(select, tuning.block_rows(len(columns))) if b.num_rows)
+    size = tuning.block_rows(len(plan.selected))
+    batches = (b for b in read(select, size) if b.num_rows)
     store, skipped = new_store(session), False
     head = []  # up to the first batch with a usable row
     for batch in batches:
@@ -61,18 +69,26 @@ def load_rows(
         if usable_rows(head[0]).num_rows:
             break
         skipped = True
+    if head and may_be_sparse and head[0].num_rows >= min(tuning.FEW_ROWS, size // 2):
+        plan = plan.learned(usable_rows(head[0]))
     if centre is None:
-        centre = rough_centre(head[0], len(columns)) if head else np.zeros(len(columns))
+        centre = plan.rough_centre(usable_rows(head[0])) if head else np.zeros(len(columns))
 
-    def keep(item: tuple[int, pa.RecordBatch]) -> tuple[dict[str, Stored] | None, Totals]:
-        block, totals = _checked_block(item[1], centre, store, unchecked)
+    def convert(item: tuple[int, pa.RecordBatch]) -> tuple[Block, Totals]:
+        block, totals = _checked_block(item[1], centre, store, plan, unchecked)
         block |= {stem: found.decoded(block[stem]) for stem, found in keys.items() if stem != "cluster"}
         if numbered:
             block["row"] = item[0] + np.arange(totals.rows)
+        return block, totals
+
+    def keep(block: Block, totals: Totals) -> tuple[dict[str, Stored] | None, Totals]:
         return store.keep_block(block) if totals.rows else None, totals
 
     counted = _with_first_rows(itertools.chain(head, batches), numbered)
-    kept = list(ordered_map(keep, counted, session.budget.threads))
+    if plan.is_dense is None:
+        kept = list(ordered_map(lambda item: keep(*convert(item)), counted, session.budget.threads))
+    else:
+        kept = list(itertools.starmap(keep, _joined(ordered_map(convert, counted, session.budget.threads))))
     totals = total(totals for _, totals in kept) if kept else None
     if totals is not None and skipped:
         totals = totals._replace(faults=totals.faults + 1)
@@ -81,14 +97,26 @@ def load_rows(
 
 
 def _checked_block(
-    batch: pa.RecordBatch, centre: Floats, store: Store, unchecked: list[int]
+    batch: pa.RecordBatch, centre: Floats, store: Store, plan: DesignMatrix, unchecked: list[int]
 ) -> tuple[dict[str, Array], Totals]:
     """`to_block`, without the rows in which one of the `unchecked` columns is not finite."""
     if not any(batch.column(f"x{j}").null_count for j in unchecked):
-        block, totals = to_block(batch, centre, store)
+        block, totals = to_block(batch, centre, store, plan)
         if np.isfinite(totals.x[unchecked]).all():
             return block, totals
-    return to_block(_screened(batch, unchecked), centre, store)
+    return to_block(_screened(batch, unchecked), centre, store, plan)
+
+
+def _joined(converted: Iterable[tuple[Block, Totals]]) -> Iterator[tuple[Block, Totals]]:
+    """Sparse blocks, joined until they are about as large as dense ones."""
+    waiting: list[tuple[Block, Totals]] = []
+    for item in itertools.chain(converted, [None]):
+        waiting += [] if item is None else [item]
+        n_rows, n_bytes = sum(totals.rows for _, totals in waiting), sum(block["x"].nbytes for block, _ in waiting)
+        if waiting and (item is None or 2 * n_rows > tuning.BLOCK_ROWS or n_bytes > 4 * tuning.BLOCK_VALUES):
+            blocks, totals = zip(*waiting, strict=True)
+            yield blocks[0] if len(blocks) == 1 else concatenate(blocks), total(totals)
+            waiting = []
 
 
 def _screened(batch: pa.RecordBatch, unchecked: list[int]) -> pa.RecordBatch:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +11,7 @@ import pyarrow as pa
 from survsql.arrays import Array, Floats, Ints
 from survsql.data.cohort import Cohort
 from survsql.data.doubts import has_fractions
+from survsql.data.rows.design_matrix import DesignMatrix
 from survsql.data.rows.label_codes import cluster_key, code_table, label_of, scrambled
 from survsql.data.rules import Tally
 from survsql.engine import tuning
@@ -21,6 +22,7 @@ from survsql.engine.risk_sets.chunks import arrange, frequency
 from survsql.engine.risk_sets.levelling import levelled
 from survsql.engine.risk_sets.sums import RiskSets
 from survsql.engine.session import Session
+from survsql.numerics.sparse_rows import Matrix, SparseRows
 from survsql.numerics.sums import column_sums
 
 CODED = {"stratum": "strata", "cluster": "clusters", "frailty": "groups"}  # families of labels, and their tables
@@ -41,8 +43,10 @@ class Range:
     high: Floats
 
     @classmethod
-    def of(cls, x: Floats, centre: Floats | float = 0.0) -> "Range":
+    def of(cls, x: Matrix, centre: Floats | float = 0.0) -> "Range":
         """The range of the columns of `x` plus `centre`."""
+        if isinstance(x, SparseRows):
+            return cls(*(extreme + centre for extreme in x.extremes()))
         return cls(x.min(axis=0, initial=np.inf) + centre, x.max(axis=0, initial=-np.inf) + centre)
 
     def __add__(self, other: "Range") -> "Range":
@@ -71,7 +75,8 @@ class Totals(NamedTuple):
 class ModelRows:
     """The usable rows of a cohort, as blocks with these arrays:
 
-    - `x` (n, p): the design's columns less `centre`, stored by columns unless read back from disk;
+    - `x` (n, p): the design's columns less `centre`, stored by columns unless read back from disk. Where the
+      blocks are asked for `packed`, it may be `SparseRows`;
     - `weight`: frequency times sampling weight, with `frequency` apart if there are sampling weights;
     - `time`, `event` (bool), `entry`, `offset`: where the cohort has them;
     - `stratum`: with strata, its `code` in the table `strata_table`;
@@ -122,7 +127,7 @@ class ModelRows:
             return None
         step = max(8, min(20, self.n_rows // 30_000), self.n_rows // 1_000_000)
         blocks = self.blocks.sample(step, new_store(self.cohort.session))
-        if not blocks.sum(lambda block: int(np.sum(block.get("event", 1)))):
+        if not blocks.packed.sum(lambda block: int(np.sum(block.get("event", 1)))):
             return None
         return replace(self, blocks=blocks, n_rows=blocks.n_rows, event_sums=None, can_sample=False)
 
@@ -187,20 +192,23 @@ def block_query(
 
 def rough_centre(batch: pa.RecordBatch, n_columns: int) -> Floats:
     """Column means of one batch: near enough to the true ones to keep large values from cancelling."""
-    usable = usable_rows(batch)
-    if not usable.num_rows:
-        return np.zeros(n_columns)
-    return np.array([usable.column(f"x{j}").to_numpy().mean() for j in range(n_columns)])
+    return _plain(n_columns).rough_centre(usable_rows(batch))
 
 
-def to_block(batch: pa.RecordBatch, centre: Floats, store: Store | None = None) -> tuple[dict[str, Array], Totals]:
-    """A batch of `block_query` as a block, and its totals. `store` is where the block will be kept."""
+def to_block(
+    batch: pa.RecordBatch, centre: Floats, store: Store | None = None, plan: DesignMatrix | None = None
+) -> tuple[dict[str, Array], Totals]:
+    """A batch of `block_query` as a block, and its totals. `store` is where the block will be kept.
+
+    With a `plan`, the batch has its `selected` arrays in place of the columns.
+    """
+    plan = plan or _plain(len(centre))
     usable = usable_rows(batch)
     arrays: dict[str, Array] = {
         name: usable.column(name).to_numpy(zero_copy_only=False) for name in usable.schema.names
     }
     n = len(arrays.pop("fault"))
-    columns = [arrays.pop(f"x{j}") for j in range(len(centre))]
+    x: Any = plan.matrix({name: arrays.pop(name) for name in plan.selected}, n, centre, store)
     copies, hashes = arrays.pop("copies", None), [arrays.pop(name) for name in ("outcomes", "everything")]
     # Copies, because any one of a batch's arrays keeps all of the batch in memory.
     block = {name: array.astype(bool if name == "event" else array.dtype) for name, array in arrays.items()}
@@ -208,9 +216,6 @@ def to_block(batch: pa.RecordBatch, centre: Floats, store: Store | None = None) 
         block["cluster"] = scrambled(block["cluster"])
     weight = block["weight"] if "weight" in block else block.setdefault("weight", ones(n))
     weights = (weight, weight * block.get("event", 0))
-    x = np.empty((n, len(centre)), order="F") if store is None else store.matrix(n, len(centre))
-    for j, column in enumerate(columns):
-        np.subtract(column, centre[j], out=x[:, j])
     weighted = [column_sums(each, x) for each in weights]
     block["x"], subjects = x, frequency(block)
     totals = [float(each.sum()) for each in weights]
@@ -257,6 +262,10 @@ def finish_rows(
         unit,
         event_sums,
     )
+
+
+def _plain(n_columns: int) -> DesignMatrix:
+    return DesignMatrix.of([""] * n_columns, with_codes=False)
 
 
 def _with_indicators(block: Block, group: Callable[[Block], Ints], centre: Floats, place: int) -> Block:

@@ -48,11 +48,14 @@ def frequency(block: Block) -> Floats:
 
 
 def arrange(blocks: Blocks, n_columns: int, new_store: Callable[[], Store]) -> list[TimeChunk]:
-    """Bands for rows that have at least one event. With several chunks, `blocks` is emptied."""
+    """Time chunks for rows that have at least one event. With several chunks, `blocks` is emptied."""
+    # Sparse rows are so cheap to pass over that a larger table of sums costs less than more chunks.
+    n_columns //= 4 if blocks.is_sparse else 1
     keys = blocks.time_keys(event_keys, n_columns)
     if keys is not None:
         return [tagged(blocks, keys)]
     progress.report("Ordering by time")
+    blocks = blocks.packed
     cuts = Counter(_cuts(blocks, tuning.chunk_times(n_columns)))
     store, budget = new_store(), blocks.store.budget
 
@@ -61,11 +64,12 @@ def arrange(blocks: Blocks, n_columns: int, new_store: Callable[[], Store]) -> l
 
     def chunk(part: Iterable[Block]) -> TimeChunk:
         rows = Blocks(store, map(store.keep_block, part))
-        found = list(rows.map(event_keys))
+        found = list(rows.packed.map(event_keys))
         return tagged(rows, found[0] if len(found) == 1 else np.unique(np.concatenate(found)))
 
-    earliest, n_chunks, block_rows = min(blocks.map(_first_event)), len(cuts.values) + 1, tuning.block_rows(n_columns)
-    has_room = budget.has_room(2 * blocks.n_bytes)  # entry corrections can double the rows
+    earliest, n_chunks = min(blocks.map(_first_event)), len(cuts.values) + 1
+    block_rows = tuning.block_rows(blocks.n_bytes // (8 * blocks.n_rows) if blocks.is_sparse else n_columns)
+    has_room = not blocks.is_sparse and budget.has_room(2 * blocks.n_bytes)  # entry corrections can double the rows
     with_corrections = ordered_map(
         lambda block: _with_corrections(block, chunk_of, earliest), blocks.drain(), budget.threads
     )
@@ -92,8 +96,8 @@ def tagged(blocks: Blocks, keys: Array) -> TimeChunk:
             return weight, weight
         return sum_by_index(block["stop"], size + 1, block["frequency"] * event)[:size], weight
 
-    blocks = blocks.with_columns(tag, without=["chunk"])
-    n_event, weight = blocks.sum(count_events)
+    blocks = blocks.packed.with_columns(tag, without=["chunk"])
+    n_event, weight = blocks.packed.sum(count_events)
     event_times = {"stratum": index.stratum, "time": index.time, "n_event": n_event, "weight": weight}
     return TimeChunk(blocks, int(index.stratum[0]), int(index.stratum[-1]), blocks.store.keep_block(event_times))
 

@@ -10,9 +10,11 @@ from functools import partial
 import numpy as np
 
 from survsql.arrays import Bools, Floats, Ints
+from survsql.engine import tuning
 from survsql.engine.blocks import Block
 from survsql.engine.parallel import total
 from survsql.engine.risk_sets.chunks import TimeChunk
+from survsql.numerics.sparse_rows import Matrix, SparseRows, as_array
 from survsql.numerics.sums import sum_by_index
 
 _FAR = 60.0  # from the mean: in spreads within strata for a covariate, and in log risk for the offset
@@ -25,11 +27,13 @@ def levelled(chunks: list[TimeChunk], mean: Floats, mean_offset: float, extent: 
     `extent` is how far from its mean each of the leading columns of x reaches; any further columns stay as they are.
     Moved chunks have a `displacement`, and if their rows are numbered, the covariates as they were in `given_x`.
     """
-    squares, pairs, far_offsets = total(chunk.blocks.sum(partial(_differences, mean_offset)) for chunk in chunks)
+    differences = partial(_differences, mean_offset)
+    squares, pairs, far_offsets, measured = total(chunk.blocks.packed.sum(differences) for chunk in chunks)
     spread = np.sqrt(squares[: len(extent)] / max(2 * pairs, 1))
     is_rounding = (spread > 0) & (spread < 1e-13 * extent)  # such a column is aliased, and must stay so
     moving = np.zeros(len(squares) + 1, bool)
     moving[: len(extent)], moving[-1] = (extent > _FAR * spread) & ~is_rounding, far_offsets > 0
+    moving[:-1] &= measured > 0  # a rare flag seems to have no spread, but it cannot set strata far apart
     if not moving.any():
         return chunks
     target = np.concatenate([mean, np.zeros(len(squares) - len(mean)), [mean_offset]])
@@ -48,13 +52,20 @@ def levelled(chunks: list[TimeChunk], mean: Floats, mean_offset: float, extent: 
     return found
 
 
-def _differences(mean_offset: float, block: Block) -> tuple[Floats, int, int]:
-    """The squared differences of x between some rows of one stratum, their number, and the number of far offsets."""
-    stratum = block["stratum"][:_GLANCE]
+def _differences(mean_offset: float, block: Block) -> tuple[Floats, int, int, Floats]:
+    """The squared differences of x between some rows of one stratum, their number, and the number of far offsets.
+
+    Last comes a count for each column that stays at 0 only if the column is sparse, and holds nothing but 0 and 1.
+    """
+    x: Matrix = block["x"]
+    stratum = block["stratum"][: min(_GLANCE, tuning.block_rows(x.shape[1]))]
     order = np.argsort(stratum, kind="stable")
-    steps = np.diff(block["x"][order], axis=0)[np.diff(stratum[order]) == 0]
+    steps = np.diff(as_array(x[order]), axis=0)[np.diff(stratum[order]) == 0]
     far = int((np.abs(block["offset"] - mean_offset) > _FAR).sum()) if "offset" in block else 0
-    return (steps**2).sum(axis=0), len(steps), far
+    measured = np.ones(x.shape[1])
+    if isinstance(x, SparseRows):
+        measured = x.is_dense + sum_by_index(x.columns, x.shape[1], np.abs(x.values - 1))
+    return (steps**2).sum(axis=0), len(steps), far, measured
 
 
 def _event_sums(run: Ints, size: int, block: Block) -> tuple[Floats, Floats]:

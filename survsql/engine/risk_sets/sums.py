@@ -6,8 +6,8 @@ similar risk, and a range counts only at the event times where one of its rows i
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
@@ -21,6 +21,7 @@ from survsql.engine.risk_sets.event_times import EventTimes
 from survsql.numerics.sums import column_sums, running, sum_by_index
 
 T = TypeVar("T")
+F = TypeVar("F")
 
 # From a block to each row's log risk (n,), and the values (n, q) to sum with it, if any.
 Terms = Callable[[Block], tuple[Floats, Floats | None]]
@@ -29,6 +30,12 @@ Terms = Callable[[Block], tuple[Floats, Floats | None]]
 Carried = list[dict[int, Floats]]
 
 _RANGE_WIDTH = 12.0  # of log risk
+
+
+def takes_packed(terms: F) -> F:
+    """Mark `Terms` that can take blocks as they are `packed`, in any sweep."""
+    vars(terms)["takes_packed"] = True
+    return terms
 
 
 class _Moments(NamedTuple):
@@ -91,6 +98,15 @@ class RiskSets:
     def is_levelled(self) -> bool:
         """Whether each stratum's covariates were moved to the means. See `levelled`."""
         return self.chunks[0].displacement is not None
+
+    @property
+    def packed(self) -> "RiskSets":
+        """The same risk sets, for passes that can take their blocks `packed`."""
+        return self._packed if self.chunks[0].blocks.is_sparse else self
+
+    @cached_property
+    def _packed(self) -> "RiskSets":
+        return RiskSets([replace(chunk, blocks=chunk.blocks.packed) for chunk in self.chunks])
 
     def sweep(self, terms: Terms, visit: Callable[[RiskSums], T], *, tied_only: bool = False) -> Iterator[T]:
         """What `visit` makes of each chunk's sums, from the last chunk to the first. It may pass over `chunk.blocks`.
@@ -158,7 +174,8 @@ class _ChunkSums:
         self.carry: dict[int, _Moments] = {}  # to earlier chunks, from the first stratum
         tied = np.flatnonzero(self.event_times.n_event > 1) if tied_only else None
         tied = tied if tied is not None and 4 * len(tied) < len(self.event_times) else None
-        leaving, failing = chunk.blocks.sum(partial(_block_sums, terms=terms, size=len(self.event_times), tied=tied))
+        blocks = chunk.blocks.packed if hasattr(terms, "takes_packed") else chunk.blocks
+        leaving, failing = blocks.sum(partial(_block_sums, terms=terms, size=len(self.event_times), tied=tied))
         self._failing = failing if tied is None else _each(partial(_spread, tied, len(self.event_times)), failing)
         self._at_risk = {
             risk_range: _each(lambda sums: running(sums, self.event_times.starts, backward=True), moments)

@@ -11,7 +11,7 @@ import numpy as np
 
 from survsql.arrays import Bools, Floats
 from survsql.engine.blocks import Block
-from survsql.engine.risk_sets.sums import Exposure, RiskSums
+from survsql.engine.risk_sets.sums import Exposure, RiskSums, takes_packed
 from survsql.numerics.efron import tie_means
 from survsql.numerics.sums import column_sums, cross_product, times_vector
 
@@ -112,10 +112,12 @@ class LogRisk:
         """(n, q)"""
         return block["x"] if self.columns is None else block["x"].compress(self.columns, axis=1)
 
+    @takes_packed
     def with_values(self, block: Block) -> tuple[Floats, Floats]:
         """The terms for sums of risk and of risk times x."""
         return self.log_risk(block), self.values(block)
 
+    @takes_packed
     def alone(self, block: Block) -> tuple[Floats, None]:
         """The terms for sums of risk only."""
         return self.log_risk(block), None

@@ -48,7 +48,7 @@ class PartialLikelihood(Likelihood):
     def loglik(self, parameters: Floats) -> float:
         """The log-likelihood alone, at a fraction of the cost of `evaluate`."""
         predictor = self.predictor(parameters)
-        denominators = self.risk_sets.sweep(
+        denominators = self.risk_sets.packed.sweep(
             predictor.alone, lambda sums: Hazards(sums, self.ties).log_denominators(), tied_only=True
         )
         return self._log_numerators(predictor) - total(denominators)
@@ -56,8 +56,9 @@ class PartialLikelihood(Likelihood):
     def score(self, parameters: Floats, wanted: Bools) -> Floats:
         """The score alone, at about a third of the cost of `evaluate`."""
         predictor = self.predictor(parameters)
-        if len(self.risk_sets.chunks) == 1:  # few event times, so their means are cheap
-            (expected,) = self.risk_sets.sweep(
+        first, *others = self.risk_sets.chunks
+        if not (others or first.blocks.is_sparse):  # few event times and columns, so their means are cheap
+            (expected,) = self.risk_sets.packed.sweep(
                 predictor.with_values, lambda sums: Hazards(sums, self.ties).mean_total()
             )
             return np.asarray(self._observed[0] - expected)
@@ -66,7 +67,7 @@ class PartialLikelihood(Likelihood):
             hazards = Hazards(sums, self.ties)
             return hazards.increment, hazards.efron_correction
 
-        return self._observed[0] - self.risk_sets.integral(predictor.with_values, increments)
+        return self._observed[0] - self.risk_sets.packed.integral(predictor.with_values, increments)
 
     def evaluate(self, parameters: Floats, wanted: Bools | None = None) -> Evaluation:
         return self._evaluate(parameters, None if wanted is None or wanted.all() else wanted)[0]
@@ -105,7 +106,7 @@ class PartialLikelihood(Likelihood):
 
     def carried_hazard(self, predictor: LogRisk) -> Carried:
         """What an `Exposure` to the baseline hazard needs from earlier chunks."""
-        return self.risk_sets.carried(predictor.alone, lambda sums: Hazards(sums, self.ties).increment)
+        return self.risk_sets.packed.carried(predictor.alone, lambda sums: Hazards(sums, self.ties).increment)
 
     @property
     def event_weight(self) -> float:
@@ -115,7 +116,7 @@ class PartialLikelihood(Likelihood):
     @cached_property
     def _observed(self) -> tuple[Floats, float, float]:
         """The weighted sums over events of x, of the offset less its mean, and of 1."""
-        return self.observed or self.risk_sets.sum_blocks(partial(_event_sums, self.mean_offset))
+        return self.observed or self.risk_sets.packed.sum_blocks(partial(_event_sums, self.mean_offset))
 
     def _log_numerators(self, predictor: LogRisk) -> float:
         x, offset, weight = self._observed
@@ -136,7 +137,7 @@ class PartialLikelihood(Likelihood):
             return hazards.log_denominators(), hazards.mean_total(), squares, hazards.mean_products()
 
         denominators, expected, squares, means = total(
-            self.risk_sets.sweep(predictor.with_values, visit, tied_only=True)
+            self.risk_sets.packed.sweep(predictor.with_values, visit, tied_only=True)
         )
         observed = self._observed[0]
         loglik = self._log_numerators(predictor) - denominators
