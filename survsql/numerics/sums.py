@@ -52,8 +52,10 @@ def running(values: Floats, starts: Ints, *, backward: bool = False, operation: 
 
     No run's total is subtracted from another's, so a large run costs a small one no precision.
     """
+    order = slice(None, None, -1 if backward else 1)
+    if len(starts) == 1 and operation is np.add and values.ndim == 2 and min(values.shape) > 4 * _NARROW:
+        return _running_wide(values, order)
     if len(starts) == 1 and len(values) <= 4096:
-        order = slice(None, None, -1 if backward else 1)
         operation.accumulate(values[order], axis=0, out=(result := np.empty_like(values))[order])
         return result
     if operation is np.add and values.ndim == 2 and values.shape[1] % 2 == 0 and _is_packed(values):
@@ -74,6 +76,19 @@ def running(values: Floats, starts: Ints, *, backward: bool = False, operation: 
     while (going := left > 1).any():
         place, left = place[going] + step, left[going] - 1
         result[place] = operation(result[place - step], values[place])
+    return result
+
+
+def _running_wide(values: Floats, order: slice) -> Floats:
+    """NumPy would go down one column at a time. Here the rows advance together, within runs of 32."""
+    result = values.copy()
+    rows = result[order]
+    for k in range(1, 32):
+        rows[k::32] += rows[k - 1 : -1 : 32]
+    before = np.cumsum(rows[31::32], axis=0)
+    for k in range(32):
+        later = rows[32 + k :: 32]
+        later += before[: len(later)]
     return result
 
 
