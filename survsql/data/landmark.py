@@ -48,7 +48,7 @@ def enters_at_survived_to(
 
 
 def _from_landmark(
-    function: Callable[..., Any], source: Any, given: float | None, options: dict[str, Any], *, enters: bool
+    function: Callable[..., Any], source: Any, given: Any, options: dict[str, Any], *, enters: bool
 ) -> Any:
     if options.get("upper") is not None:
         raise DataError("With upper, it is not known who was free of the event at survived_to. Use entry.")
