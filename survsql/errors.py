@@ -69,6 +69,14 @@ def check_fraction(name: str, value: float) -> None:
         raise DataError(f"{name} must be between 0 and 1, both excluded; got {value!r}.")
 
 
+def how_to_install(extra: str, *packages: str) -> str:
+    """What to tell a user who lacks the packages of an extra."""
+    return (
+        f'Run `pip install {" ".join(packages)}`, or get the extra survsql[{extra}] with `pip install ".[{extra}]"` '
+        "in a clone."
+    )
+
+
 def count_of(count: float, noun: str) -> str:
     """A count with its noun: '1 row', '1,200 rows'."""
     return f"{count:,.12g} {noun}{'' if count == 1 else 's'}"

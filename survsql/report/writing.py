@@ -10,7 +10,7 @@ from typing import Any
 
 import polars as pl
 
-from survsql.errors import DataError
+from survsql.errors import DataError, how_to_install
 from survsql.files import replacing
 from survsql.report.sheet import Sheet
 from survsql.results import csv_text
@@ -202,6 +202,5 @@ def _library(name: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError as error:
-        raise ImportError(
-            "HTML, LaTeX and Word need great_tables and python-docx. Install survsql with its extra: survsql[report]."
-        ) from error
+        remedy = how_to_install("report", "great-tables", "python-docx")
+        raise ImportError(f"Writing HTML, LaTeX or Word needs two more packages. {remedy}") from error

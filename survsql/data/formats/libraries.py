@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from survsql.errors import DataError
+from survsql.errors import DataError, how_to_install
 
 
 @contextmanager
@@ -14,7 +14,7 @@ def library(name: str, path: str) -> Iterator[Any]:
     try:
         module = importlib.import_module(name)
     except ImportError:
-        raise DataError(f"Reading {path!r} needs {name}: pip install 'survsql[files]'.") from None
+        raise DataError(f"Reading {path!r} needs {name}. {how_to_install('files', name)}") from None
     try:
         yield module
     except (DataError, MemoryError):
