@@ -29,6 +29,11 @@ SELECT fixed, unnest(
 ) AS edge
 FROM _surv_edges;
 
+-- A list of numbers or of intervals, as numbers.
+CREATE OR REPLACE MACRO _surv_durations(listed_) AS
+if(typeof(listed_) = 'INTERVAL[]', [epoch(_surv_i) / 86400 FOR _surv_i IN TRY_CAST(listed_ AS INTERVAL[])],
+    TRY_CAST(listed_ AS DOUBLE[]));
+
 -- A sum. If `exact_`, it is added as whole numbers, so its digits do not depend on the order in which threads add it.
 CREATE OR REPLACE MACRO _surv_sum(x, scale_, exact_) AS
 CASE WHEN exact_ THEN sum((x * scale_)::HUGEINT)::DOUBLE / any_value(scale_) ELSE sum(x) END;
@@ -105,7 +110,9 @@ CREATE OR REPLACE MACRO surv_life_counts(
 ) AS TABLE
 WITH _surv_all AS MATERIALIZED (FROM _surv_cells(source, time, event, group_by, NULL, entry, weights, time_decimals)),
 _surv_used AS (FROM _surv_all WHERE NOT dropped),
-_surv_cuts AS MATERIALIZED (FROM _surv_breaks('_surv_used', breaks, width, time_decimals)),
+_surv_cuts AS MATERIALIZED (
+    FROM _surv_breaks('_surv_used', _surv_durations(breaks), _surv_time(width, NULL), time_decimals)
+),
 _surv_counted AS (
     FROM _surv_interval_counts(
         '_surv_used', '_surv_cuts',

@@ -20,8 +20,11 @@ from survsql.engine.session import Session
 from survsql.engine.spool import Spool
 from survsql.numerics.sums import RunningTotal, run_starts
 
-_WINDOWED = "SELECT grp, time, n_risk, n_event, n_censor FROM _surv_steps('{0}') ORDER BY grp ASC, time ASC"
-_EXITS = "SELECT grp, time, event::TINYINT AS event{1} FROM {0}\n"
+_WINDOWED = (
+    "-- Count who is at risk.\n"
+    "SELECT grp, time, n_risk, n_event, n_censor FROM _surv_steps('{0}') ORDER BY grp ASC, time ASC"
+)
+_EXITS = "-- Sort the exits and entries, for Python to add up.\nSELECT grp, time, event::TINYINT AS event{1} FROM {0}\n"
 _ENTRIES = "UNION ALL\nSELECT grp, entry, -1{1} FROM {0} WHERE entry IS NOT NULL\n"
 
 

@@ -1,5 +1,7 @@
 """How a row counts in an estimate and in its robust variance, with frequencies, sampling weights and clusters."""
 
+from collections.abc import Callable
+
 from survsql.data.cohort import Cohort
 
 
@@ -19,3 +21,11 @@ def weight_columns(cohort: Cohort) -> str:
     sampled = " * sampling_weight" * cohort.has("sampling_weight")
     size = "cohort.weight" if cohort.has("cluster") else "sqrt(cohort.weight)"
     return f"cohort.weight{sampled} AS weight, {size}{sampled} AS size, cluster"
+
+
+def weighted_rows(cohort: Cohort) -> tuple[str, Callable[[str], str]]:
+    """The name of a step whose `weight` includes any sampling weight, and what puts a SELECT after that step."""
+    if not cohort.has("sampling_weight"):
+        return "cohort", cohort.query
+    weighted = "SELECT * REPLACE (weight * sampling_weight AS weight) FROM cohort"
+    return "weighted", lambda select: cohort.query(select, weighted=weighted)

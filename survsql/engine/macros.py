@@ -3,7 +3,6 @@
 import functools
 import re
 import weakref
-from collections.abc import Sequence
 from pathlib import Path
 
 from duckdb import DuckDBPyConnection
@@ -32,10 +31,9 @@ def definitions() -> dict[str, str]:
     return statements
 
 
-def explained(statements: Sequence[str]) -> str:
-    """Statements as one script for a user to read, after the counting macros that they call, with their comments."""
-    script = ";\n\n".join(statements) + ";"
-    return _sources(frozenset(name for name in _counting_macros() if f"{name}(" in script)) + script
+def sources_for(script: str) -> str:
+    """The definitions of the counting macros that some SQL calls, with their comments."""
+    return _sources(frozenset(_CALL.findall(script)) if "surv_" in script else frozenset())
 
 
 @functools.cache

@@ -6,6 +6,8 @@ import math
 import numbers
 from collections.abc import Iterable, Sequence
 
+STEP_OPENS, STEP_CLOSES = " AS NOT MATERIALIZED (\n", "\n)"
+
 
 def identifier(name: str) -> str:
     """A column or table name, quoted."""
@@ -56,5 +58,5 @@ def with_steps(select: str, **steps: str) -> str:
 
     Each step is inlined where it is used, so that one which reads every row is never held whole.
     """
-    named = ",\n".join(f"{name} AS NOT MATERIALIZED (\n{sql}\n)" for name, sql in steps.items())
+    named = ",\n".join(f"{name}{STEP_OPENS}{sql}{STEP_CLOSES}" for name, sql in steps.items())
     return f"WITH {named}\n{select}"

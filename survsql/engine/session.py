@@ -20,6 +20,7 @@ from survsql.engine.budget import Budget
 from survsql.engine.database import own_cursor, setting
 from survsql.engine.parallel import single_threaded_blas
 from survsql.engine.quoting import literal
+from survsql.engine.script import readable
 from survsql.engine.spool import coalesced, to_frame
 from survsql.errors import DataError
 
@@ -69,8 +70,8 @@ class Session:
 
     @property
     def sql(self) -> str:
-        """The statements run so far."""
-        return ";\n\n".join(self._log) + ";"
+        """The statements run so far, as a script to read."""
+        return readable(self._log)
 
     def cursor(self) -> DuckDBPyConnection:
         """Another connection to the same database, in the same time zone, and outside the user's transaction."""

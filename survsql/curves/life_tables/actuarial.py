@@ -8,8 +8,12 @@ import numpy as np
 from duckdb import DuckDBPyConnection
 
 from survsql.arrays import Floats
+from survsql.curves.comparing.rank_sums import ratio
+from survsql.curves.life_tables.interval_influence import Exposure, Squares, residual_squares
 from survsql.curves.life_tables.intervals import Cuts, Intervals
 from survsql.curves.survival.product_limit import greenwood_terms
+from survsql.curves.weighting import is_robust
+from survsql.data.cohort import Cohort
 from survsql.data.fields import Column, Field, Labels, label_fields, survival_fields
 from survsql.data.reading.sources import takes_where
 from survsql.data.rules import Rule
@@ -45,6 +49,8 @@ def life_table(
     withdrawals: str = "middle",
     conf_type: str = "log-log",
     conf_level: float = 0.95,
+    sampling_weights: Column | None = None,
+    cluster: Labels = None,
     time_decimals: int | None = 9,
     connection: DuckDBPyConnection | None = None,
 ) -> "LifeTable":
@@ -62,6 +68,8 @@ def life_table(
         "left" for intervals [start, stop), "right" for (start, stop].
     withdrawals
         When in an interval its censorings are taken to happen: "middle", "start" or "end".
+    sampling_weights, cluster
+        Sampling weights, and labels of rows that are not independent. Either makes the standard errors robust.
 
     Examples
     --------
@@ -70,7 +78,9 @@ def life_table(
     """
     cuts = Cuts.of(breaks, width, closed)
     _check_options(withdrawals, conf_type, conf_level)
-    fields = survival_fields(time, event, entry=entry, weights=weights, group_by=group_by)
+    fields = survival_fields(
+        time, event, entry=entry, weights=weights, sampling_weights=sampling_weights, group_by=group_by, cluster=cluster
+    )
     with Study.of(source, fields, connection=connection, time_decimals=time_decimals).open() as cohort:
         cohort.collapse()
         tally, counts = cohort.tally, cuts.count(cohort, _COLUMNS)
@@ -78,9 +88,12 @@ def life_table(
             before = f"time {'<' if closed == 'left' else '<='} {literal(first)}"
             if cohort.session.rows(cohort.query(f"SELECT 1 FROM cohort WHERE event = 1 AND {before} LIMIT 1")):
                 warn(f"There are events before the first break, so survival is conditional on reaching {first:g}.")
+        squares = _squares(cohort, counts, closed, withdrawals) if is_robust(cohort) else None
     hidden = {"person_time"} if entry else {"person_time", "n_late"}
     counts = replace(counts, columns={name: column for name, column in counts.columns.items() if name not in hidden})
-    table = _estimate(counts, withdrawals, conf_type, conf_level, time, whole=weights is None)
+    table = _estimate(
+        counts, withdrawals, conf_type, conf_level, time, squares, whole=not (weights or sampling_weights)
+    )
     return replace(table, sql=cohort.session.sql, _tally=tally)
 
 
@@ -132,7 +145,7 @@ def life_table_from_counts(
         counts = _completed(Intervals.read(cohort, cohort.query(select), _COLUMNS), has_n_risk=n_risk is not None)
     whole = all((counts[name] == np.floor(counts[name])).all() for name in given)
     tally = replace(tally, n=counts["n_risk"][counts.is_first].sum(), n_events=counts["n_event"].sum())
-    table = _estimate(counts, withdrawals, conf_type, conf_level, "Time", whole=whole)
+    table = _estimate(counts, withdrawals, conf_type, conf_level, "Time", None, whole=whole)
     return replace(table, sql=cohort.session.sql, _tally=tally)
 
 
@@ -190,42 +203,71 @@ def _completed(counts: Intervals, *, has_n_risk: bool) -> Intervals:
     return replace(counts, columns=columns | {name: counts[name] for name in ("n_event", "n_censor")})
 
 
-def _estimate(
-    counts: Intervals, withdrawals: str, conf_type: str, conf_level: float, time_label: str, *, whole: bool
-) -> LifeTable:
+def _effective(counts: Intervals, withdrawals: str) -> Floats:
+    """The effective number at risk in each interval."""
     events = counts["n_event"]
     effective = counts["n_risk"] + counts.columns.get("n_late", 0) / 2 - _WITHDRAWALS[withdrawals] * counts["n_censor"]
-    effective = np.where(np.isclose(effective, events, rtol=1e-12, atol=0), events, np.maximum(effective, 0))
+    return np.where(np.isclose(effective, events, rtol=1e-12, atol=0), events, np.maximum(effective, 0))
+
+
+def _squares(cohort: Cohort, counts: Intervals, closed: str, withdrawals: str) -> Squares:
+    """A unit's influence on -log S is the sum of its residuals over n - d."""
+    n, d = _effective(counts, withdrawals), counts["n_event"]
+    exposure = Exposure(through=1, per_event=1, per_censored=1 - _WITHDRAWALS[withdrawals], per_late=0.5)
+    return residual_squares(cohort, counts, closed, ratio(d, n), exposure, ratio(np.ones_like(n), n - d))
+
+
+def _estimate(
+    counts: Intervals,
+    withdrawals: str,
+    conf_type: str,
+    conf_level: float,
+    time_label: str,
+    squares: Squares | None,
+    *,
+    whole: bool,
+) -> LifeTable:
+    events, effective = counts["n_event"], _effective(counts, withdrawals)
     if (wrong := effective < events).any():
         warn(
             f"Late entrants make the events outnumber those effectively at risk; see {counts.place(wrong)}. "
             "Survival is NULL from there on. Use narrower intervals, or kaplan_meier."
         )
     with np.errstate(divide="ignore", invalid="ignore"):
-        estimates = _survival_and_rates(counts, np.where(wrong, np.nan, effective), conf_type, conf_level)
+        estimates = _survival_and_rates(counts, np.where(wrong, np.nan, effective), squares, conf_type, conf_level)
     columns = {**counts.columns, "n_effective": effective, **estimates}
     return LifeTable(
         conf_level=conf_level,
         _table=counts.frame(columns, _COUNTS if whole else ()),
         _name=f"Actuarial life table, {100 * conf_level:g}% {conf_type} limits",
-        _footer=["Survival is at the end of each interval; density and hazard are at its middle."],
+        _footer=["Survival is at the end of each interval; density and hazard are at its middle."]
+        + ["Standard errors are robust."] * (squares is not None),
         _intervals=replace(counts, columns=columns),
         _time_label=time_label,
     )
 
 
-def _survival_and_rates(counts: Intervals, n: Floats, conf_type: str, conf_level: float) -> dict[str, Floats]:
-    """From `n`, the effective number at risk. The standard errors of density and hazard are Gehan's (1969)."""
+def _survival_and_rates(
+    counts: Intervals, n: Floats, squares: Squares | None, conf_type: str, conf_level: float
+) -> dict[str, Floats]:
+    """From `n`, the effective number at risk. Unless robust, the errors of density and hazard are Gehan's (1969)."""
     d, width = counts["n_event"], np.where(np.isinf(counts["stop"]), np.nan, counts["stop"] - counts["start"])
     q = d / n
     # An interval with nobody at risk has no estimate; like Kaplan-Meier, the product carries on over it.
     product = counts.running(np.where(n == 0, 1.0, 1 - q), np.multiply)
-    log_variance = counts.running(greenwood_terms(n, d))
+    log_variance = counts.running(greenwood_terms(n, d)) if squares is None else squares.cumulative
     survival = np.where((n > 0) | (product == 0), product, np.nan)
     lower, upper = survival_limits(survival, np.sqrt(log_variance), conf_type, conf_level)
     entering, variance_before = counts.previous(product, 1), counts.previous(log_variance, 0)
     exposure = width * (n - d / 2)
     hazard = d / exposure
+    if squares is None:
+        q_variance, covariance = q * (1 - q) / n, np.zeros_like(q)
+        hazard_error = np.sqrt(d * (1 - (q / (2 - q)) ** 2)) / exposure
+    else:  # clusters make q covary with the earlier -log S, whose variance grows by twice that over 1 - q
+        q_variance = squares.own / n**2
+        covariance = ((log_variance - variance_before) * (1 - q) - ratio(q_variance, 1 - q)) / 2
+        hazard_error = np.sqrt(q_variance) / (width * (1 - q / 2) ** 2)
     return {
         "probability": q,
         "survival": survival,
@@ -233,7 +275,9 @@ def _survival_and_rates(counts: Intervals, n: Floats, conf_type: str, conf_level
         "lower": lower,
         "upper": upper,
         "density": entering * q / width,
-        "density_std_err": entering / width * np.sqrt(q**2 * variance_before + q * (1 - q) / n),
+        "density_std_err": entering
+        / width
+        * np.sqrt(np.maximum(q**2 * variance_before + q_variance - 2 * q * covariance, 0)),
         "hazard": hazard,
-        "hazard_std_err": np.sqrt(d * (1 - (q / (2 - q)) ** 2)) / exposure,
+        "hazard_std_err": hazard_error,
     }

@@ -8,9 +8,11 @@ import numpy as np
 from duckdb import DuckDBPyConnection
 
 from survsql.arrays import Floats
+from survsql.curves.life_tables.interval_influence import Exposure, residual_squares
 from survsql.curves.life_tables.intervals import Cuts, Intervals, check_positive, check_size
-from survsql.curves.life_tables.smoothed_hazard import GRID_POINTS, smooth_hazard
+from survsql.curves.life_tables.smoothed_hazard import GRID_POINTS, robust_errors, smooth_hazard
 from survsql.curves.steps import Steps, read_times
+from survsql.curves.weighting import is_robust, weighted_rows
 from survsql.data.breaks import in_days
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Column, Labels, survival_fields
@@ -44,6 +46,8 @@ def hazard(
     per: float = 1,
     conf_type: str = "log",
     conf_level: float = 0.95,
+    sampling_weights: Column | None = None,
+    cluster: Labels = None,
     time_decimals: int | None = 9,
     connection: DuckDBPyConnection | None = None,
 ) -> "Hazard":
@@ -64,6 +68,8 @@ def hazard(
         Give rates per this much person-time: 365.25 turns rates per day into rates per year.
     conf_type, conf_level
         The scale of the limits, "log" or "plain", or for bands "exact" Poisson limits; and their level.
+    sampling_weights, cluster
+        Sampling weights, and labels of rows that are not independent. Either makes the standard errors robust.
 
     Examples
     --------
@@ -76,11 +82,16 @@ def hazard(
     cuts = Cuts.of(breaks, width, closed) if in_bands else None
     check_choice("conf_type", conf_type, (*RATE_CONF_TYPES, *["exact"] * in_bands))
     check_fraction("conf_level", conf_level)
+    robust = sampling_weights is not None or cluster is not None
+    if robust and conf_type == "exact":
+        raise DataError("Exact Poisson limits do not hold with sampling_weights or cluster. Use conf_type='log'.")
     check_positive("per", per := in_days(per))
     if (bandwidth := in_days(bandwidth)) is not None:
         check_positive("bandwidth", bandwidth)
     asked = None if times is None else read_times(times, time_decimals)
-    fields = survival_fields(time, event, entry=entry, weights=weights, group_by=group_by)
+    fields = survival_fields(
+        time, event, entry=entry, weights=weights, sampling_weights=sampling_weights, group_by=group_by, cluster=cluster
+    )
     with Study.of(source, fields, connection=connection, time_decimals=time_decimals).open() as cohort:
         cohort.collapse()
         tally = cohort.tally
@@ -97,8 +108,9 @@ def hazard(
     return Hazard(
         sql=cohort.session.sql,
         _tally=tally,
-        _table=rows.frame(columns, () if weights else ["n_event"]),
+        _table=rows.frame(columns, () if weights or sampling_weights else ["n_event"]),
         _name=f"{unit}, {'in bands' if in_bands else 'kernel-smoothed'}, {100 * conf_level:g}% {conf_type} limits",
+        _footer=["Standard errors are robust."] * robust,
         _intervals=replace(rows, columns=columns),
         _labels=(time, unit),
     )
@@ -131,14 +143,26 @@ class Hazard(Table):
 def _banded(cohort: Cohort, cuts: Cuts) -> Intervals:
     counts = cuts.count(cohort, (*_BAND_COLUMNS, *_ESTIMATES))
     events, exposure = counts["n_event"], np.where(counts["person_time"] > 0, counts["person_time"], np.nan)
-    rates = {"hazard": events / exposure, "std_err": np.sqrt(events) / exposure}
+    variance = events
+    if is_robust(cohort):
+        width = np.nan_to_num(counts["stop"] - counts["start"], posinf=0)  # nobody outlasts an endless band
+        rate, lived = np.nan_to_num(events / exposure), Exposure(through=width, per_time=1)
+        variance = residual_squares(cohort, counts, cuts.closed, rate, lived, np.zeros_like(rate)).own
+    rates = {"hazard": events / exposure, "std_err": np.sqrt(variance) / exposure}
     return replace(counts, columns={name: counts[name] for name in _BAND_COLUMNS} | rates)
 
 
 def _smoothed(cohort: Cohort, times: Floats | None, bandwidth: float | None) -> Intervals:
-    steps = Steps.build(cohort, lambda piece: {}, ("time", "bandwidth", *_ESTIMATES))
+    steps = Steps.build(cohort, lambda piece: {}, ("time", "bandwidth", *_ESTIMATES), *weighted_rows(cohort))
     shape = (steps.n_groups, GRID_POINTS if times is None else len(times))
     check_size(*shape)
-    smooth = smooth_hazard(steps, times, bandwidth, late_entry=cohort.has("entry"))
+    n_events = None
+    if bandwidth is None and cohort.has("sampling_weight"):  # Kish's number, which the weights' scale does not change
+        kish = "sum(event * weight * sampling_weight) ** 2 / sum(event * weight * sampling_weight ** 2)"
+        select = f"SELECT {kish} FROM cohort GROUP BY grp ORDER BY grp ASC"
+        n_events = cohort.session.frame(cohort.query(select)).to_series().to_numpy()
+    smooth = dict(smooth_hazard(steps, times, bandwidth, late_entry=cohort.has("entry"), n_events=n_events))
+    if is_robust(cohort):
+        smooth["std_err"] = np.where(np.isnan(smooth["std_err"]), np.nan, robust_errors(cohort, steps, smooth))
     columns = {name: np.broadcast_to(values, shape).ravel() for name, values in smooth.items()}
     return Intervals(steps.groups, np.repeat(np.arange(shape[0]), shape[1]), columns)

@@ -10,6 +10,7 @@ import polars as pl
 
 from survsql import limits
 from survsql.arrays import Array, Bools, Floats, Ints
+from survsql.curves.weighting import weighted_rows
 from survsql.data.breaks import as_numbers, in_days
 from survsql.data.cohort import Cohort
 from survsql.data.groups import label_names, run_numbers, spread_labels
@@ -70,8 +71,9 @@ class Cuts:
             sizes = cohort.query(f"SELECT count(DISTINCT grp), (SELECT count(*) - 1 FROM {edges}) FROM cohort")
             check_size(*session.rows(sizes)[0])
         right, exact = map(literal, (self.closed == "right", cohort.is_collapsed))  # exact sums cost a pass
-        counts = f"_surv_interval_counts('cohort', '{edges}', {right}, exact_ := {exact})"
-        return Intervals.read(cohort, cohort.query(f"FROM {counts} ORDER BY grp ASC, start ASC"), taken)
+        rows, query = weighted_rows(cohort)
+        counts = f"_surv_interval_counts('{rows}', '{edges}', {right}, exact_ := {exact})"
+        return Intervals.read(cohort, query(f"FROM {counts} ORDER BY grp ASC, start ASC"), taken)
 
 
 @dataclass(frozen=True)

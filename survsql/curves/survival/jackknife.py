@@ -7,6 +7,7 @@ It is the sum over independent units, rows or clusters, of the square of
 where N counts the unit's weighted events and Y is its weight at risk. `jump` is 1 / n for the cumulative hazard and
 1 / (n - d) for log S. With drift(t) the running sum of jump d / n, U = A - Y drift, and A and Y change only when one
 of the unit's rows enters or leaves. So running sums of A^2, A Y and Y^2 give the variance at every time at once.
+The macros of `60_robust.sql` make those sums.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -26,31 +27,6 @@ from survsql.numerics.sums import RunningTotal
 
 _GROUPS = """SELECT grp, row_number() OVER (ORDER BY grp ASC) - 1 AS number, min(cluster) = max(cluster) AS one_cluster
 FROM analysed GROUP BY grp"""
-
-# Per unit of weight, what a row adds to A when it enters and when it leaves. Step -1 is before all others.
-_PLACED = """SELECT leaving.number, r.cluster, r.weight, r.square,
-    coalesce(entering.step, -1) AS step_in, coalesce(entering.drift, 0) AS a_in,
-    leaving.step AS step_out, r.event * leaving.jump - leaving.drift AS a_out
-FROM analysed AS r
-JOIN {jumps} AS leaving ON leaving.grp = r.grp AND leaving.time = r.time
-LEFT JOIN (FROM {jumps} WHERE {late_entry}) AS entering ON entering.grp = r.grp AND entering.time = r.entry"""
-
-_ROW_CHANGES = """SELECT step_out AS step, square * a_out * (2 * a_in + a_out) AS aa, -square * a_in AS ay,
-    -square AS yy
-FROM {placed}
-UNION ALL
-SELECT step_in, square * a_in * a_in, square * a_in, square FROM {placed}"""
-
-_CLUSTER_CHANGES = """SELECT step, da * (2 * a - da) AS aa, a * y - (a - da) * (y - dy) AS ay, dy * (2 * y - dy) AS yy
-FROM (
-    SELECT step, da, dy, sum(da) OVER so_far AS a, sum(dy) OVER so_far AS y
-    FROM (
-        SELECT number, cluster, step_out AS step, weight * a_out AS da, -weight AS dy FROM {placed}
-        UNION ALL
-        SELECT number, cluster, step_in, weight * a_in, weight FROM {placed}
-    )
-    WINDOW so_far AS (PARTITION BY number, cluster ORDER BY step ASC, da ASC, dy ASC ROWS UNBOUNDED PRECEDING)
-)"""
 
 _ROW_SQUARES = """SELECT {row_squares} AS variance, if(number = {reference}, variance, 0)
 FROM {placed} GROUP BY number ORDER BY number ASC"""
@@ -120,7 +96,7 @@ class Jackknife:
         jumps = self._session.store("jumps", f"FROM {given} JOIN {self._groups} USING (number)")
         spool.close()
         return self._session.store(
-            "placed", self._query(_PLACED.format(jumps=jumps, late_entry=self._cohort.has("entry")))
+            "placed", self._query(f"FROM _surv_placed_rows('analysed', '{jumps}', {self._cohort.has('entry')})")
         )
 
     def _sums_backward(self, steps: Steps, placed: str) -> Spool:
@@ -128,10 +104,10 @@ class Jackknife:
 
         The last two end at 0. Taken from the end, they carry no rounding error from rows that are long gone.
         """
-        changes = (_CLUSTER_CHANGES if self._clustered else _ROW_CHANGES).format(placed=placed)
+        changes = f"_surv_{'cluster' if self._clustered else 'row'}_changes('{placed}')"
         a, y = self._sizes(placed)
         listed = ", ".join(map(exact_sum, ("aa", "ay", "yy"), (4 * a * a, 4 * a * y, 4 * y * y)))
-        select = f"SELECT {listed} FROM ({changes}) WHERE step >= 0 GROUP BY step ORDER BY step DESC"
+        select = f"SELECT {listed} FROM {changes} WHERE step >= 0 GROUP BY step ORDER BY step DESC"
         frames, waiting = self._session.frames(select), pl.DataFrame()
         sums, totals = Spool(self._session.budget), [(RunningTotal(), Previous(0.0)) for _ in ("ay", "yy")]
         for index, length in reversed(list(enumerate(steps.spool.lengths))):
