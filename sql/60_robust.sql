@@ -10,11 +10,13 @@ SELECT stratum, entry, grp, -1, size, unit FROM query_table(cohort) WHERE entry 
 
 -- A unit's influence on a curve is U = A - Y drift, where Y is its weight at risk, and A changes only when one of its
 -- rows enters or leaves. This gives each row's steps of entry and exit, and what it adds to A at each, per unit of
--- weight. `jumps_` has each step's `jump` and `drift`. Step -1 is before all the others.
+-- weight. `jumps_` has each step's `drift`, the `jump` of a failure, and the `own_jump` that an `event` of 2 makes
+-- besides. Step -1 is before all the others.
 CREATE OR REPLACE MACRO _surv_placed_rows(cohort, jumps_, late_entry_) AS TABLE
 SELECT leaving.number, r.cluster, r.weight, r.square,
     coalesce(entering.step, -1) AS step_in, coalesce(entering.drift, 0) AS a_in,
-    leaving.step AS step_out, r.event * leaving.jump - leaving.drift AS a_out
+    leaving.step AS step_out, (r.event > 0)::INTEGER * leaving.jump + (r.event = 2)::INTEGER * leaving.own_jump
+        - leaving.drift AS a_out
 FROM query_table(cohort) AS r
 JOIN query_table(jumps_) AS leaving ON leaving.grp = r.grp AND leaving.time = r.time
 LEFT JOIN (FROM query_table(jumps_) WHERE late_entry_) AS entering ON entering.grp = r.grp AND entering.time = r.entry;
@@ -38,6 +40,30 @@ FROM (
     )
     WINDOW so_far AS (PARTITION BY number, cluster ORDER BY step ASC, da ASC, dy ASC ROWS UNBOUNDED PRECEDING)
 );
+
+-- Each curve's variance at the end, if each cluster is a unit, and its covariance with the reference's curve. Each
+-- group has `n_causes_` curves. The scales are those of _surv_sum, for the influences and for their products.
+CREATE OR REPLACE MACRO _surv_cluster_squares(placed_, reference_, n_causes_, scale_, square_scale_) AS TABLE
+WITH _surv_influences AS (
+    SELECT number, cluster, _surv_sum(weight * (a_in + a_out), scale_, scale_ > 0) AS u
+    FROM query_table(placed_)
+    GROUP BY number, cluster
+),
+_surv_paired AS (
+    SELECT *, sum(u) FILTER (number // n_causes_ = reference_) OVER (PARTITION BY cluster, number % n_causes_) AS u_reference
+    FROM _surv_influences
+)
+SELECT number, CASE WHEN count(*) > 1 THEN _surv_sum(u * u, square_scale_, square_scale_ > 0) END AS variance,
+    coalesce(_surv_sum(u * u_reference, square_scale_, square_scale_ > 0), 0) AS covariance
+FROM _surv_paired
+GROUP BY number;
+
+-- The same if each subject is a unit. Groups then share none.
+CREATE OR REPLACE MACRO _surv_row_squares(placed_, reference_, n_causes_, scale_, square_scale_) AS TABLE
+SELECT number, _surv_sum(square * (a_in + a_out) ** 2, square_scale_, square_scale_ > 0) AS variance,
+    if(number // n_causes_ = reference_, variance, 0) AS covariance
+FROM query_table(placed_)
+GROUP BY number;
 
 -- In an interval, a unit's events less those that the interval's rate expects of it are B - Y through. Y is its weight
 -- at risk at the interval's end, and B is 0 unless one of its rows enters or leaves there. This gives each row's
@@ -82,3 +108,9 @@ SELECT place, fsum(b * b) AS bb, fsum(b * y) AS b_y, fsum(da * (2 * a - da)) AS 
     fsum(a * y - (a - da) * (y - dy)) AS ay, fsum(dy * (2 * y - dy)) AS yy
 FROM query_table(units_)
 GROUP BY place;
+
+-- For each cell of a table of rates, over its units: the sums of squares and products of their events and their time.
+CREATE OR REPLACE MACRO _surv_rate_squares(pieces_) AS TABLE
+SELECT row, age, year, time, count(*) AS n_units, fsum(d * d) AS dd, fsum(d * t) AS dt, fsum(t * t) AS tt
+FROM (SELECT row, age, year, time, unit, sum(d) AS d, sum(t) AS t FROM query_table(pieces_) GROUP BY ALL)
+GROUP BY ALL;

@@ -6,6 +6,8 @@ For the incidence at t, g is 1 up to t; for the time lost before t, it is t - s.
 row's weight is the sum over s of
 
     g(s) S(s-) / n  [dN_cause(s) - Y(s) d_cause / n]  -  R(s) / (n - d)  [dN(s) - Y(s) d / n].
+
+The macros of `61_pseudo_values.sql` make the sums.
 """
 
 from typing import Any
@@ -26,55 +28,14 @@ from survsql.engine.quoting import literal
 from survsql.engine.spark.tasks import not_covered
 from survsql.errors import DataError, check_choice
 
-# For each kind: g, and the estimate that a value of the sum gives.
+# For each kind, the estimate that a value of the sum gives.
 _KINDS = {
-    "survival": ("1", "1 - ({})"),
-    "incidence": ("1", "{}"),
-    "restricted-mean": ("(horizon - time)", "horizon - ({})"),
-    "time-lost": ("(horizon - time)", "{}"),
+    "survival": "1 - v.total",
+    "incidence": "v.total",
+    "restricted-mean": "v.horizon - v.total",
+    "time-lost": "v.total",
 }
 _MOST_TIMES = 1_000
-
-# A row for each time of entry or exit. Those at risk leave then or later, and did not enter then or later.
-_RISK_SETS = """WITH moves AS (
-    SELECT grp, time, weight AS net, 1 AS net_rows, weight * event AS d, weight * of_cause AS d_cause,
-        event::INTEGER AS failing_rows
-    FROM {rows}
-    UNION ALL
-    SELECT grp, entry, -weight, -1, 0, 0, 0 FROM {rows} WHERE entry IS NOT NULL
-), counts AS (
-    SELECT grp, time, fsum(d) AS d, fsum(d_cause) AS d_cause, sum(fsum(net)) OVER later AS n,
-        sum(failing_rows) > 0 AND sum(failing_rows) = sum(sum(net_rows)) OVER later AS all_fail
-    FROM moves GROUP BY grp, time
-    WINDOW later AS (PARTITION BY grp ORDER BY time DESC ROWS UNBOUNDED PRECEDING)
-)
-SELECT *, coalesce(product(if(all_fail, 0, if(d > 0, 1 - d / n, 1))) OVER earlier, 1) AS survival_before
-FROM counts
-WINDOW earlier AS (PARTITION BY grp ORDER BY time ASC ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)"""
-
-# The factors of dN_cause and of dN, and the running sum of the factor of Y, for each horizon.
-_INFLUENCE = """WITH gains AS (
-    SELECT *, if(d > 0 AND time <= horizon, {g} * survival_before / n, 0) AS per_cause
-    FROM {risk_sets}, (SELECT unnest({times}) AS horizon)
-), losses AS (
-    SELECT *, sum(per_cause * d_cause) OVER (PARTITION BY grp, horizon) AS estimate,
-        if(d > 0 AND NOT all_fail, coalesce(sum(per_cause * d_cause) OVER later, 0) / (n - d), 0) AS per_event
-    FROM gains
-    WINDOW later AS (PARTITION BY grp, horizon ORDER BY time DESC ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)
-)
-SELECT grp, time, horizon, estimate, per_cause, per_event,
-    sum(if(d > 0, (per_cause * d_cause - per_event * d) / n, 0)) OVER so_far AS expected
-FROM losses
-WINDOW so_far AS (PARTITION BY grp, horizon ORDER BY time ASC ROWS UNBOUNDED PRECEDING)"""
-
-_VALUES = """SELECT place, leaving.horizon, leaving.estimate + size * (
-    of_cause * leaving.per_cause - event * leaving.per_event - leaving.expected + coalesce(entering.expected, 0)
-) AS total
-FROM {rows} AS r
-JOIN (SELECT grp, fsum(weight) AS size FROM {rows} GROUP BY grp) AS sizes ON sizes.grp = r.grp
-JOIN {influence} AS leaving ON leaving.grp = r.grp AND leaving.time = r.time
-LEFT JOIN (FROM {influence} WHERE {late_entry}) AS entering
-    ON entering.grp = r.grp AND entering.time = r.entry AND entering.horizon = leaving.horizon"""
 
 
 @takes_where
@@ -133,17 +94,17 @@ def pseudo_values(
     if study.source.on_spark:
         raise not_covered()
     with study.open() as cohort:
-        session, (g, estimate) = cohort.session, _KINDS[kind]
+        session, is_area = cohort.session, kind in ("restricted-mean", "time-lost")
         kept, _ = carry(cohort, keys, ("horizon", "pseudo_value"))
         rows = _stored_rows(cohort, event, of, censored, list(kept.values()))
         progress.report("Counting")
-        risk_sets = session.store("risk_sets", _RISK_SETS.format(rows=rows))
+        risk_sets = session.store("risk_sets", f"FROM _surv_pseudo_risk_sets('{rows}')")
         _check_follow_up(cohort, risk_sets, horizons[-1])
-        influence = session.store("influence", _INFLUENCE.format(g=g, risk_sets=risk_sets, times=literal(horizons)))
-        values = session.store("values", _VALUES.format(rows=rows, influence=influence, late_entry=entry is not None))
-        listed = select_list(
-            kept | {"horizon": "v.horizon", "pseudo_value": estimate.replace("horizon", "v.horizon").format("v.total")}
+        influence = session.store(
+            "influence", f"FROM _surv_pseudo_influence('{risk_sets}', {literal(horizons)}, {is_area})"
         )
+        values = session.store("values", f"FROM _surv_pseudo_sums('{rows}', '{influence}', {entry is not None})")
+        listed = select_list(kept | {"horizon": "v.horizon", "pseudo_value": _KINDS[kind]})
         select = (
             f"SELECT {listed} FROM {rows} AS r JOIN {values} AS v USING (place) ORDER BY r.place ASC, v.horizon ASC"
         )

@@ -10,10 +10,16 @@ _BITS = 120  # of the 127 in a HUGEINT; the rest are a margin for the bound
 
 def exact_sum(term: str, bound: float) -> str:
     """SQL for a sum, added as whole multiples of about 1e-36 of `bound`. That is at least the sum of |term|."""
-    if not 1e-200 < bound < 1e200:
+    if not (scale := exact_scale(bound)):
         return f"fsum({term})"
-    scale = literal(2.0 ** (_BITS - math.ceil(math.log2(1.1 * bound))))  # 1.1: a bound is often a power of 2
-    return f"(sum((({term}) * {scale})::HUGEINT)::DOUBLE / {scale})"
+    return f"(sum((({term}) * {literal(scale)})::HUGEINT)::DOUBLE / {literal(scale)})"
+
+
+def exact_scale(bound: float) -> float:
+    """The power of 2 by which such terms are multiplied; 0 if there is none."""
+    if not 1e-200 < bound < 1e200:
+        return 0.0
+    return 2.0 ** (_BITS - math.ceil(math.log2(1.1 * bound)))  # 1.1: a bound is often a power of 2
 
 
 def weighted_sum(cohort: Cohort, term: str = "1", largest: float = 1) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 
 from survsql import progress
 from survsql.arrays import Floats
+from survsql.curves.weighting import weight_columns
 from survsql.data.breaks import as_numbers
 from survsql.data.cohort import Cohort
 from survsql.data.exact_sums import weighted_sum
@@ -41,7 +42,36 @@ class Lexis:
 
         A clock that is not needed is 0. Time outside the bands has the `time` -1.
         """
-        carried = ", ".join([*keys, "weight", "birth_on" if cohort.has("birth_on") else "NULL AS birth_on", "start_on"])
+        steps = self.pieces(cohort, period, keys, single_years=single_years)
+        progress.report("Splitting")
+        days, events = weighted_sum(cohort, "days", _LONGEST), weighted_sum(cohort, "failed")
+        if cohort.has("sampling_weight"):  # which no count of rows bounds
+            days, events = "fsum(weight * days)", "fsum(weight * failed)"
+        select = (
+            "-- Add up the days at risk and the events in each cell.\n"
+            f"SELECT {', '.join([*keys, *CLOCKS])}, {days} AS days, {events} AS n_event\n"
+            "FROM pieces GROUP BY ALL"
+        )
+        return cohort.summarise("lexis", select, [*keys, *CLOCKS], **steps)
+
+    def pieces(
+        self,
+        cohort: Cohort,
+        period: Period | None,
+        keys: list[str],
+        *,
+        single_years: bool = False,
+        by_unit: bool = False,
+    ) -> dict[str, str]:
+        """Steps that end with `pieces`: each row's `days` in each cell, and whether it `failed` there.
+
+        `by_unit` adds the independent `unit` that the row belongs to, and its `size` in a robust variance.
+        """
+        birth = "birth_on" if cohort.has("birth_on") else "NULL AS birth_on"
+        carried, kept = ", ".join([*keys, weight_columns(cohort), birth, "start_on"]), ", ".join([*keys, "weight"])
+        if by_unit:
+            unit = "cluster" if cohort.has("cluster") else "row_number() OVER ()"
+            carried, kept = f"{carried}, {unit} AS unit", f"{kept}, size, unit"
         steps = {
             "dated": f"SELECT {carried}, {observed_days(cohort, period)} FROM cohort",
             "whole": "SELECT *, opens AS low, closes AS high FROM dated WHERE opens < closes",
@@ -72,14 +102,17 @@ class Lexis:
             edges, labels = literal(days), literal([*starts[:-1], -1.0])
             bands = f"range({_count_of(days, 'low >=')}, {_count_of(days, 'high >')} + 1)"
             last, found["time"] = cut("band", last, bands, f"{edges}[band]", f"{edges}[band + 1]"), f"{labels}[band]"
-        progress.report("Splitting")
-        select = (
-            f"SELECT {', '.join(keys)}, {', '.join(f'{sql} AS {clock}' for clock, sql in found.items())},\n"
-            f"    {weighted_sum(cohort, 'high - low', _LONGEST)} AS days,\n"
-            f"    {weighted_sum(cohort, '(died AND high = closes)::INTEGER')} AS n_event\n"
-            f"FROM {last} GROUP BY ALL"
+        cells = ", ".join(f"{sql} AS {clock}" for clock, sql in found.items())
+        steps["pieces"] = (
+            f"SELECT {kept}, {cells},\n    high - low AS days, (died AND high = closes)::INTEGER AS failed\nFROM {last}"
         )
-        return cohort.summarise("lexis", select, [*keys, *CLOCKS], **steps)
+        return steps
+
+    def band_start_sql(self, clock: str) -> str:
+        """As `band_starts`, for a column of `pieces`. It is NULL for a clock with no breaks."""
+        if (breaks := self.breaks.get(clock)) is None:
+            return "NULL::DOUBLE"
+        return f"{literal([None, *breaks[:-1], None])}[1 + {_count_of(breaks, f'{clock} >=')}]"
 
     def band_starts(self, clock: str, values: Floats) -> Floats:
         """The start of each value's band; NaN outside the bands."""

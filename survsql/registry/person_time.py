@@ -8,9 +8,11 @@ from duckdb import DuckDBPyConnection
 
 from survsql.arrays import Floats
 from survsql.curves.life_tables.intervals import check_positive
+from survsql.curves.weighting import is_robust
 from survsql.data.cohort import Cohort
-from survsql.data.fields import Column, Labels, Rows
+from survsql.data.fields import Column, Labels, Rows, survival_fields
 from survsql.data.reading.sources import takes_where
+from survsql.engine.spark.tasks import not_covered
 from survsql.errors import DataError, check_fraction, count_of
 from survsql.numerics.sums import run_starts
 from survsql.registry.counts import rate_unit
@@ -20,6 +22,7 @@ from survsql.registry.lexis import Breaks, Lexis
 from survsql.registry.margins import Groups
 from survsql.registry.population import Match, Population, beyond_table_notes
 from survsql.registry.rate_table import RateTable
+from survsql.registry.robust_rates import event_variances, robust_rates
 from survsql.results import nan_to_null
 
 MOST_CELLS = 5_000_000
@@ -45,6 +48,8 @@ def person_years(
     weights: Column | None = None,
     per: float = 1,
     conf_level: float = 0.95,
+    sampling_weights: Column | None = None,
+    cluster: Labels = None,
     connection: DuckDBPyConnection | None = None,
 ) -> RateTable:
     """Split follow-up by age, calendar year and time since the start, and give each cell's rate with exact limits.
@@ -60,6 +65,8 @@ def person_years(
         The edges of the bands, in years; the last may be infinite. Time outside them is counted apart.
     per
         The rate is per this many person-years.
+    sampling_weights, cluster
+        Sampling weights, and labels of rows that are not independent. Either gives robust limits, on the log scale.
 
     Examples
     --------
@@ -74,17 +81,22 @@ def person_years(
     if birth is None and age_breaks is not None:
         raise DataError("age_breaks needs birth, the date of birth.")
     dates = {"birth": birth, "start": start, "end": end, "entry": entry}
-    fields = followed_fields(event, weights, group_by)
+    _, *robust = survival_fields("1", None, sampling_weights=sampling_weights, cluster=cluster)
+    fields = [*followed_fields(event, weights, group_by), *robust]
     with dated_cohort(source, dates, fields, no_follow_up(entry), connection, required=["start", "end"]) as cohort:
+        if robust and cohort.study.source.on_spark:
+            raise not_covered()
         cells, shared = _tabulate(cohort, lexis, None, period, margins, ("n_event", "rate"))
     events, years = cells["n_event"].to_numpy(), cells["person_years"].to_numpy()
-    ratios = _ratios("rate", events, years / per, conf_level)
+    ratios = robust_rates(cells, per, conf_level) if robust else _ratios("rate", events, years / per, conf_level)
     return RateTable(
         **shared,
         _values=cells.select(*lexis.breaks, "n_event", "person_years").hstack(ratios),
         _ratio="rate",
         _axis_label=f"Rate {rate_unit(per)}",
-        _name=f"Rates {rate_unit(per)}, exact {100 * conf_level:g}% limits",
+        _name=f"Rates {rate_unit(per)}, {'robust' if robust else 'exact'} {100 * conf_level:g}% limits",
+        _is_robust=bool(robust),
+        _is_weighted=sampling_weights is not None,
     )
 
 
@@ -179,6 +191,8 @@ def _tabulate(
     cells = _added(inside.join(groups.members, on="id").sort("row", "id", *clocks), ["row", *clocks]).sort(
         "row", *clocks
     )
+    if is_robust(cohort):
+        cells = cells.with_columns(event_variances(cohort, lexis, period, groups, cells))
     return cells.cast({clock: pl.Int64 for clock in clocks if clock != "time"}), {
         "sql": cohort.session.sql,
         "person_years_outside": years,

@@ -4,7 +4,7 @@ from typing import Any
 
 from duckdb import DuckDBPyConnection
 
-from survsql.data.fields import Column, Field
+from survsql.data.fields import Column, Field, Labels, survival_fields
 from survsql.data.formula.terms import Formula
 from survsql.data.reading.sources import takes_where
 from survsql.data.rules import Rule
@@ -28,6 +28,8 @@ def poisson(
     *,
     expected: Column | None = None,
     conf_level: float = 0.95,
+    sampling_weights: Column | None = None,
+    cluster: Labels = None,
     connection: DuckDBPyConnection | None = None,
 ) -> PoissonFit:
     """Fit a log-linear model to rates or, given the expected events, to excess rates.
@@ -44,6 +46,9 @@ def poisson(
     expected
         The events expected at the population's rates. The mean count is then expected + person-years x exp(x'b), and
         the ratios are of excess hazards.
+    sampling_weights, cluster
+        Either makes the standard errors robust. Each row, or each cluster, is then taken as one independent subject,
+        so a subject with rows in several bands needs `cluster`.
 
     Examples
     --------
@@ -55,5 +60,6 @@ def poisson(
     if expected is not None:
         fields.append(Field("expected", expected, "number"))
         rules.append(Rule("expected < 0", f"{fields[-1].described} is negative", "Correct those rows.", "raw_expected"))
-    study = Study.of(source, fields, connection=connection, rules=rules)
+    _, *robust = survival_fields("1", None, sampling_weights=sampling_weights, cluster=cluster)
+    study = Study.of(source, [*fields, *robust], connection=connection, rules=rules)
     return as_result(PoissonFit, fit(Poisson(expected is not None), study, [formula], conf_level))

@@ -56,6 +56,8 @@ class RateTable(Result):
     _axis_label: str
     _name: str
     _footer: Sequence[str] = ()
+    _is_robust: bool = False  # its cells are not independent Poisson counts
+    _is_weighted: bool = False
 
     @property
     def table(self) -> pl.DataFrame:
@@ -79,6 +81,8 @@ class RateTable(Result):
         >>> rates.suppress(5).table["n_event"].to_list()
         [None, None, 90.0, 122.0]
         """
+        if self._is_weighted:
+            raise DataError("With sampling_weights, n_event does not show how few the people are. Suppress without.")
         derived = [name for name in self._values.columns if name not in (*self._clocks, *_NOT_FROM_EVENTS)]
         counts, hidden = self._values[derived[0]].to_numpy(), np.zeros(len(self._rows), bool)
         # No total runs across bands, so each band is a table of its own.
@@ -116,6 +120,11 @@ def from_cells(function: Callable[P, R]) -> Callable[P, R]:
     def without_margins(source: Any, *arguments: Any, **options: Any) -> R:
         if isinstance(source, Suppressed):
             raise DataError("A suppressed table lacks its small counts. Use the result that it was made from.")
+        if isinstance(source, RateTable) and source._is_robust:
+            raise DataError(
+                "Cells made with sampling_weights or cluster are not independent counts. Make them without, with the "
+                "subject and its weight in group_by, and give those two options to poisson."
+            )
         if isinstance(source, RateTable):
             source = source.table.filter((source._groups.levels[source._rows] != TOTAL).all(axis=1))
         return cast(Callable[..., R], function)(source, *arguments, **options)

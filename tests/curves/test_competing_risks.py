@@ -174,7 +174,7 @@ def test_refusals(call, message):
 
 
 def test_too_many_steps_are_refused(monkeypatch):
-    monkeypatch.setattr("survsql.curves.competing.incidence.MOST_STEPS", 300)
+    monkeypatch.setattr("survsql.curves.competing.incidence_counts.MOST_STEPS", 300)
     assert ss.cumulative_incidence(simulated(), "time", "cause").table.height < 300
     with pytest.raises(ss.DataError, match="round the times"):
         ss.cumulative_incidence(simulated(), "exact", "cause")

@@ -6,34 +6,32 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import polars as pl
-import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
-from survsql import limits, progress
 from survsql.arrays import Floats
 from survsql.curves.competing.aalen_johansen import VARIANCES, AalenJohansen
+from survsql.curves.competing.incidence_counts import NumberedRows
+from survsql.curves.competing.incidence_influence import covariances, incidence_jackknife, with_robust_variance
 from survsql.curves.contrasts import contrast_table, reference_number
 from survsql.curves.figure_options import FigureOptions, takes_figure_options
 from survsql.curves.steps import Piece, Steps
 from survsql.curves.survival.curve import sized
-from survsql.data.causes import Causes, Code
-from survsql.data.cohort import Cohort
+from survsql.curves.survival.differences import MOST_CLUSTERED_TIMES
+from survsql.curves.weighting import is_robust
+from survsql.data.causes import Code
 from survsql.data.fields import Column, Labels, survival_fields
-from survsql.data.groups import label_names, spread_labels
 from survsql.data.landmark import takes_survived_to
 from survsql.data.reading.sources import takes_where
 from survsql.data.rules import Tally
 from survsql.data.study import Study
 from survsql.engine.blocks import take
-from survsql.engine.spool import Spool
-from survsql.errors import DataError, check_choice, check_fraction
+from survsql.errors import DataError, check_choice, check_fraction, quiet
 from survsql.numerics.inference import CONF_TYPES, survival_limits
 from survsql.results import Result, result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MOST_STEPS = 1_000_000_000  # of all the curves together
 _COLUMNS = ("cause", "time", "incidence", "std_err", "lower", "upper", "net", "crude", "event_free", "n_event")
 
 
@@ -51,6 +49,8 @@ def cumulative_incidence(
     variance: str = "delta",
     conf_type: str = "log-log",
     conf_level: float = 0.95,
+    sampling_weights: Column | None = None,
+    cluster: Labels = None,
     time_decimals: int | None = 9,
     connection: DuckDBPyConnection | None = None,
 ) -> "CumulativeIncidence":
@@ -68,6 +68,8 @@ def cumulative_incidence(
         The code of `cause` that means censored; None or "" if nobody is.
     variance
         "delta", as R's `survfit` and Stata give, or "aalen", as `cmprsk` gives.
+    sampling_weights, cluster
+        Sampling weights, and labels of rows that are not independent. Either makes the standard errors robust.
 
     Examples
     --------
@@ -78,7 +80,11 @@ def cumulative_incidence(
     check_choice("variance", variance, VARIANCES)
     check_choice("conf_type", conf_type, CONF_TYPES)
     check_fraction("conf_level", conf_level)
-    fields = survival_fields(time, None, entry=entry, weights=weights, group_by=group_by)
+    if variance != "delta" and (sampling_weights is not None or cluster is not None):
+        raise DataError(f"variance={variance!r} does not hold with sampling_weights or cluster. Leave it out.")
+    fields = survival_fields(
+        time, None, entry=entry, weights=weights, sampling_weights=sampling_weights, group_by=group_by, cluster=cluster
+    )
     study = Study.of(source, fields, connection=connection, time_decimals=time_decimals)
     return _Estimator(cause, censored, variance, conf_type, conf_level)(study)
 
@@ -94,57 +100,20 @@ class _Estimator(NamedTuple):
 
     def __call__(self, study: Study) -> "CumulativeIncidence":
         with study.open() as cohort:
-            codes = Causes.read(cohort, self.cause, self.censored)
-            cohort.collapse()
-            tally = cohort.tally
-            table, causes = codes.listed(cohort, may_be_empty=True)
-            causes = causes if len(causes) else causes.extend_constant(None, 1)
-            steps = _curves(cohort, table, causes, AalenJohansen(self.variance))
+            rows = NumberedRows.read(cohort, self.cause, self.censored)
+            steps = rows.curves(AalenJohansen(self.variance), _COLUMNS)
+            if is_robust(cohort):
+                steps = with_robust_variance(steps, incidence_jackknife(cohort, rows.sql, len(rows.causes)))
         return CumulativeIncidence(
             sql=cohort.session.sql,
             conf_type=self.conf_type,
             conf_level=self.conf_level,
-            _tally=tally,
+            _tally=cohort.tally,
             _steps=steps,
-            _causes=causes,
+            _causes=rows.causes,
             _study=study,
             _estimator=self,
         )
-
-
-def _curves(cohort: Cohort, cause_table: str, causes: pl.Series, estimate: AalenJohansen) -> Steps:
-    """Steps whose "groups" are curves: every cause within every group."""
-    session, k = cohort.session, len(causes)
-    numbered = "SELECT grp, row_number() OVER (ORDER BY grp ASC) - 1 AS code FROM (SELECT DISTINCT grp FROM cohort)"
-    coded = session.store("groups", cohort.query(numbered))
-    ((n_groups,),) = session.rows(f"SELECT count(*) FROM {coded}")
-    if n_groups * k > limits.GROUPS:
-        raise DataError(f"{n_groups:,} groups and {k} causes make more than {limits.GROUPS:,} curves.")
-    if k * cohort.tally.n > MOST_STEPS:
-        ((n_times,),) = session.rows(cohort.query("SELECT count(*) FROM (SELECT DISTINCT grp, time FROM cohort)"))
-        if k * n_times > MOST_STEPS:
-            raise DataError(
-                f"{k} causes at {n_times:,} times make more than {MOST_STEPS:,} steps. "
-                "Pool causes, or round the times with time_decimals."
-            )
-    groups = spread_labels(session.frame(f"SELECT grp FROM {coded} ORDER BY code ASC"), label_names(cohort, _COLUMNS))
-    progress.report("Counting risk sets")
-    no_events = "(SELECT *, 1 AS cause, 0::DOUBLE AS n_cause FROM _surv_steps('numbered'))"
-    counted = "_surv_cause_steps('numbered')" if cohort.tally.n_events else no_events
-    query = cohort.query(
-        f'SELECT (grp * {k} + cause - 1)::INTEGER AS "group", time, n_risk, n_event, n_censor, n_cause\n'
-        f"FROM {counted} ORDER BY 1 ASC, time ASC",
-        numbered="SELECT code::INTEGER AS grp, number::SMALLINT AS cause, entry, time, event, weight\n"
-        f"FROM cohort JOIN {coded} USING (grp) JOIN {cause_table} USING (cause)",
-    )
-    spool = Spool(session.budget)
-    for batch in session.batches(query):
-        if batch.num_rows:
-            piece = {name: batch[name].to_numpy() for name in batch.schema.names}
-            spool.append(pa.record_batch({**piece, **estimate(piece)}))
-    group, cause = np.divmod(np.arange(n_groups * k), k)
-    labels = pl.DataFrame([*(label.gather(group) for label in groups), causes.gather(cause)])
-    return Steps(spool, labels, n_groups * k, cohort.study.time_decimals, not cohort.has("frequency"))
 
 
 class IncidenceParts(NamedTuple):
@@ -223,7 +192,9 @@ class CumulativeIncidence(Result):
         bases = reference_number(self._parts().groups, reference) * k + np.arange(steps.n_groups) % k
         found = self._latest(asked := steps.times(times))
         incidence, variance = found["incidence"], found["variance"]
-        return contrast_table(steps.groups, bases, "time", asked, incidence, variance, 0.0, self.conf_level)
+        is_clustered = any(item.role == "cluster" for item in self._study.fields)
+        shared = self._covariances(asked, int(bases[0]) // k) if is_clustered else 0.0
+        return contrast_table(steps.groups, bases, "time", asked, incidence, variance, shared, self.conf_level)
 
     def net_and_crude(self, times: float | Iterable[float]) -> pl.DataFrame:
         """The groups, then `cause, time, net, crude, event_free`.
@@ -310,6 +281,16 @@ class CumulativeIncidence(Result):
         from survsql.plots.incidence import plot_stacked
 
         return plot_stacked(self._parts(), ax, group=group)
+
+    def _covariances(self, times: Floats, reference: int) -> Floats:
+        """Those with the reference group's curves, through the clusters that they share. The source is read again."""
+        if len(times) > MOST_CLUSTERED_TIMES:
+            raise DataError(f"There are {len(times):,} times; the limit with cluster is {MOST_CLUSTERED_TIMES:,}.")
+        with quiet(), self._study.open() as cohort:
+            rows = NumberedRows.read(cohort, self._estimator.cause, self._estimator.censored)
+            if not np.allclose([cohort.tally.n, cohort.tally.n_events], [self.n or 0, self.n_events or 0], rtol=1e-12):
+                raise DataError("The source has changed since the curves were estimated. Estimate them again.")
+            return covariances(self._steps, incidence_jackknife(cohort, rows.sql, len(rows.causes)), times, reference)
 
     def _latest(self, times: Floats) -> Piece:
         found = self._steps.latest(times, {"incidence": 0, "variance": 0, "event_free": 1, "net": 0})

@@ -50,10 +50,11 @@ def residual_squares(
     columns |= {name: rate * getattr(exposure, name) for name in ("per_time", "per_event", "per_censored", "per_late")}
     table = _rates(counts, closed, columns)
     groups, rates = session.store("groups", cohort.query(_GROUPS)), session.attach("rates", table)
+    numbered = f"SELECT number, entry, time, event, {weight_columns(cohort)} FROM cohort JOIN {groups} USING (grp)"
     found = session.frame(
         cohort.query(
             "-- Sum the squares for the robust variance.\nFROM _surv_interval_squares('units')",
-            numbered=f"SELECT number, entry, time, event, {weight_columns(cohort)} FROM cohort JOIN {groups} USING (grp)",
+            numbered=numbered,
             placed=f"FROM _surv_interval_rows('numbered', '{rates}')",
             units=f"FROM _surv_interval_{'clusters' if cohort.has('cluster') else 'subjects'}('placed')",
         )

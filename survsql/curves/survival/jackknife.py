@@ -20,7 +20,8 @@ import pyarrow as pa
 from survsql.arrays import Floats
 from survsql.curves.steps import Piece, Previous, Steps
 from survsql.data.cohort import Cohort
-from survsql.data.exact_sums import exact_sum
+from survsql.data.exact_sums import exact_scale, exact_sum
+from survsql.engine.quoting import literal
 from survsql.engine.spool import Spool
 from survsql.errors import DataError
 from survsql.numerics.sums import RunningTotal
@@ -28,26 +29,16 @@ from survsql.numerics.sums import RunningTotal
 _GROUPS = """SELECT grp, row_number() OVER (ORDER BY grp ASC) - 1 AS number, min(cluster) = max(cluster) AS one_cluster
 FROM analysed GROUP BY grp"""
 
-_ROW_SQUARES = """SELECT {row_squares} AS variance, if(number = {reference}, variance, 0)
-FROM {placed} GROUP BY number ORDER BY number ASC"""
-
-_CLUSTER_SQUARES = """SELECT CASE WHEN count(*) > 1 THEN {squares} END, coalesce({products}, 0)
-FROM (
-    SELECT *, sum(u) FILTER (number = {reference}) OVER (PARTITION BY cluster) AS u_reference
-    FROM (SELECT number, cluster, {totals} AS u FROM {placed} GROUP BY ALL)
-)
-GROUP BY number ORDER BY number ASC"""
-
 
 class Jackknife:
     """Robust variances for an open cohort. `query` puts a SELECT after the step `analysed` of a `Sample`.
 
-    A group that is a single cluster has no variance.
+    A group that is a single cluster has no variance. Under competing risks, each group has `n_causes` curves.
     """
 
-    def __init__(self, cohort: Cohort, query: Callable[[str], str]) -> None:
+    def __init__(self, cohort: Cohort, query: Callable[[str], str], n_causes: int = 1) -> None:
         self._cohort, self._session, self._query = cohort, cohort.session, query
-        self._clustered = cohort.has("cluster")
+        self._clustered, self._n_causes = cohort.has("cluster"), n_causes
         self._groups = self._session.store("groups", query(_GROUPS))
 
     def curve_variance(self, steps: Steps, column: str) -> Steps:
@@ -58,27 +49,29 @@ class Jackknife:
                 divisor = piece["n_risk"] - piece["n_event"] * (column == "log_variance")
                 yield {**piece, "jump": 1 / np.where(divisor > 0, divisor, np.inf)}
 
-        alone = self._session.frame(f"SELECT one_cluster FROM {self._groups} ORDER BY number ASC").to_numpy()[:, 0]
-        sums = self._sums_backward(steps, self._place(with_jumps()))
-        spool, squares = Spool(self._session.budget), RunningTotal()
-        for index, (batch, piece) in enumerate(zip(steps.spool, _with_drift(with_jumps()), strict=True)):
-            aa, ay, yy = (values.to_numpy()[::-1] for values in sums.batch(len(sums.lengths) - 1 - index).columns)
-            group, drift = piece["group"], piece["drift"]
-            variance = np.maximum(squares(aa, group) - 2 * drift * ay + drift**2 * yy, 0)
-            variance[alone[group] & self._clustered] = np.nan
+        spool = Spool(self._session.budget)
+        for batch, variance in zip(steps.spool, self.variances(steps, with_jumps), strict=True):
             spool.append(batch.drop_columns(column).append_column(column, pa.array(variance)))
         steps.spool.close()
         return replace(steps, spool=spool)
 
+    def variances(self, steps: Steps, with_jumps: Callable[[], Iterable[Piece]]) -> Iterator[Floats]:
+        """The variance at each step, a piece at a time. `with_jumps` gives the steps' pieces with their `jump`."""
+        alone = self._session.frame(f"SELECT one_cluster FROM {self._groups} ORDER BY number ASC").to_numpy()[:, 0]
+        sums, squares = self._sums_backward(steps, self._place(with_jumps())), RunningTotal()
+        for index, piece in enumerate(_with_drift(with_jumps())):
+            aa, ay, yy = (values.to_numpy()[::-1] for values in sums.batch(len(sums.lengths) - 1 - index).columns)
+            group, drift = piece["group"], piece["drift"]
+            variance = np.maximum(squares(aa, group) - 2 * drift * ay + drift**2 * yy, 0)
+            yield np.where(alone[group] & self._clustered, np.nan, variance)
+
     def covariances(self, pieces: Iterable[Piece], reference: int) -> Floats:
-        """For steps with any `jump`: each group's final variance, and covariance with the reference (2, groups)."""
-        select = _CLUSTER_SQUARES if self._clustered else _ROW_SQUARES
+        """For steps with any `jump`: each curve's final variance, and covariance with the reference (2, curves)."""
         placed = self._place(pieces)
         a, _ = self._sizes(placed)
-        terms = {"row_squares": "square * (a_in + a_out) ** 2", "squares": "u * u", "products": "u * u_reference"}
-        sums = {name: exact_sum(term, a * a) for name, term in terms.items()}
-        sums["totals"] = exact_sum("weight * (a_in + a_out)", a)
-        return self._session.frame(select.format(placed=placed, reference=reference, **sums)).to_numpy().T
+        arguments = ", ".join(map(literal, (placed, reference, self._n_causes, exact_scale(a), exact_scale(a * a))))
+        squares = f"_surv_{'cluster' if self._clustered else 'row'}_squares({arguments})"
+        return self._session.frame(f"SELECT variance, covariance FROM {squares} ORDER BY number ASC").to_numpy().T
 
     def _sizes(self, placed: str) -> tuple[float, float]:
         """Bounds on the sums of |A| and of Y over all the units. Under a frequency below 1, `square` is the larger."""
@@ -91,7 +84,9 @@ class Jackknife:
         spool = Spool(self._session.budget)
         for piece in _with_drift(pieces):
             numbers = {"number": piece["group"], "step": spool.n_rows + np.arange(len(piece["group"]))}
-            spool.append(pa.record_batch(numbers | {name: piece[name] for name in ("time", "jump", "drift")}))
+            spool.append(
+                pa.record_batch(numbers | {name: piece[name] for name in ("time", "jump", "own_jump", "drift")})
+            )
         given = self._session.attach("jumps", spool)
         jumps = self._session.store("jumps", f"FROM {given} JOIN {self._groups} USING (number)")
         spool.close()
@@ -119,11 +114,13 @@ class Jackknife:
             group = steps.spool.batch(index).column("group").to_numpy()[::-1]
             ay, yy = (-shift(total(change, group), group) for (total, shift), change in zip(totals, rest, strict=True))
             sums.append(pa.record_batch({"aa": aa, "ay": ay, "yy": yy}))
+        next(frames, None)  # to its end, so that the next query can run
         return sums
 
 
 def _with_drift(pieces: Iterable[Piece]) -> Iterator[Piece]:
     drift = RunningTotal()
     for piece in pieces:
-        hazard = piece["n_event"] / np.where(piece["n_event"] > 0, piece["n_risk"], 1)
-        yield {**piece, "drift": drift(piece["jump"] * hazard, piece["group"])}
+        n, own_jump = np.where(piece["n_event"] > 0, piece["n_risk"], 1), piece.get("own_jump", 0 * piece["jump"])
+        expected = piece["jump"] * (piece["n_event"] / n) + own_jump * (piece.get("n_cause", 0) / n)
+        yield {**piece, "own_jump": own_jump, "drift": drift(expected, piece["group"])}

@@ -8,6 +8,7 @@ import numpy as np
 
 from survsql.arrays import Bools, Floats
 from survsql.engine.blocks import Block, Blocks
+from survsql.engine.risk_sets.chunks import frequency
 from survsql.engine.row_values import RowValues
 from survsql.fitting.likelihood import Geometry, Likelihood
 from survsql.numerics.newton import Evaluation
@@ -17,6 +18,7 @@ class RateTotals(NamedTuple):
     """What does not depend on the coefficients."""
 
     events: float
+    n_events: float  # without the sampling weights
     person_years: float
     expected: float
     saturated: float  # the log-likelihood when every mean equals its count
@@ -29,7 +31,7 @@ def _totals(block: Block) -> RateTotals:
     weight, events, x = block["weight"], block["events"], _with_intercept(block["x"])
     count, years, expected = (float(weight @ block[name]) for name in ("events", "person_years", "expected"))
     saturated = weight @ (xlogy(events, events) - events - gammaln(events + 1))
-    return RateTotals(count, years, expected, float(saturated), (x.T * weight) @ x)
+    return RateTotals(count, float(frequency(block) @ events), years, expected, float(saturated), (x.T * weight) @ x)
 
 
 def _means(block: Block, parameters: Floats) -> tuple[Floats, Floats, Floats]:

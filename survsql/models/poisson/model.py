@@ -54,7 +54,7 @@ class Poisson(Model):
         tally, column = problem.rows.tally, problem.rows.cohort.fields["n_event"].text
         if not problem.likelihood.event_weight:
             raise DataError(f"There are no events in {count_of(tally.n, 'row')}. Check n_event {column!r}.")
-        return replace(tally, n_events=problem.likelihood.event_weight)
+        return replace(tally, n_events=cast(RateLikelihood, problem.likelihood).totals.n_events)
 
     def event_sql(self, cohort: Cohort) -> str:
         return "n_event"
