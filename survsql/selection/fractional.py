@@ -178,10 +178,9 @@ def _best_powers(
     tried = [list(itertools.combinations_with_replacement(POWERS, d)) for d in range(1, degree + 1)]
     families: list[Sequence[Powers]] = [[()], [(1.0,)], *tried]
     for family in families:
-        found = [models.maximum(mask(powers), line) for powers in family]
-        i = int(np.argmax([maximum.loglik for maximum in found]))
-        best.append(family[i])
-        logliks.append(found[i].loglik)
+        near = mask(best[-1]) if len(best) > 2 else line
+        best.append(family[models.highest([mask(powers) for powers in family], near)])
+        logliks.append(models.maximum(mask(best[-1]), near).loglik)
     return best, logliks
 
 
@@ -203,9 +202,11 @@ def _values(x: Floats, basis: Basis) -> Floats:
 
 
 def _sql(x: str, basis: Basis) -> str:
+    """Products and roots cost a fraction of `pow`. A row whose x is not above 0 gets 1, until it is refused."""
     power, logged = basis
-    function = f"pow({x}, {literal(power)})" if power else f"ln({x})"
-    return f"CASE WHEN {x} > 0 THEN {function}{f' * ln({x})' * logged} ELSE 0.0::DOUBLE END"
+    x = f"(CASE WHEN {x} > 0 THEN {x} ELSE 1.0::DOUBLE END)"
+    function = f"ln({x})" if not power else f"sqrt({x})" if abs(power) < 1 else " * ".join([x] * int(abs(power)))
+    return f"({'1 / ' * (power < 0)}({function}){f' * ln({x})' * logged})"
 
 
 def _scaled(text: str, shift: float, scale: float) -> str:

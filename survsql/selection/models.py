@@ -114,8 +114,8 @@ class Models:
                 return
             score = found.score[larger]
             gain = bounds.most_gain(float(score @ inverse(found.information[np.ix_(larger, larger)]) @ score), rate)
-            yield ChiSquare(2 * (found.loglik - here.loglik) + gain + _rounding(here), df)
-            if not left or gain < _rounding(here):
+            yield ChiSquare(2 * (found.loglik - here.loglik) + gain + _rounding(here.loglik), df)
+            if not left or gain < _rounding(here.loglik):
                 return
             point, before = _newton(point, found, larger), found.loglik
             with np.errstate(all="ignore"):
@@ -124,6 +124,36 @@ class Models:
                 return
             self._starts[key] = _newton(point, found, larger)
 
+    def highest(self, masks: Sequence[Bools], near: Bools) -> int:
+        """Which model has the highest log-likelihood. Those that are sure to lose are not fitted to the end."""
+        if len(masks) == 1 or not self.maximum(near).converged:
+            return int(np.argmax([self.maximum(mask, near).loglik for mask in masks]))
+        point, found = self.maximum(near).estimate, self.evaluation(near)
+        starts = np.array([_newton(point, found, mask) for mask in masks])
+        promise = [step @ (found.score - found.information @ step / 2) for step in starts - point]
+        logliks = np.full(len(masks), -np.inf)
+        for i in np.argsort(promise)[::-1]:
+            if logliks.max() == -np.inf or not self._stays_below(masks[i], starts[i], logliks.max()):
+                logliks[i] = self.maximum(masks[i], near).loglik
+        return int(logliks.argmax())
+
+    def _stays_below(self, mask: Bools, point: Floats, loglik: float) -> bool:
+        """Whether a few of Newton's steps from a point prove that a model cannot reach this log-likelihood."""
+        before = -math.inf
+        for _ in range(0 if mask.tobytes() in self._maxima else 3):
+            with np.errstate(all="ignore"):
+                found = self.prepared.likelihood.evaluate(point, mask)
+            if not found.is_finite or found.loglik < before:
+                break
+            rate, score = self._rate(point, found, mask), found.score[mask]
+            self._starts[mask.tobytes()] = point = _newton(point, found, mask)
+            if rate == math.inf or (before := found.loglik) >= loglik:
+                break
+            gain = bounds.most_gain(float(score @ inverse(found.information[np.ix_(mask, mask)]) @ score), rate)
+            if 2 * (loglik - found.loglik) > gain + _rounding(loglik):
+                return True
+        return False
+
     def at_least(self, smaller: Bools, current: Bools) -> ChiSquare | None:
         """A floor under the likelihood ratio for dropping columns, if there is one."""
         here = self.maximum(current)
@@ -131,7 +161,7 @@ class Models:
             return None
         rate = self._rate(here.estimate, self.evaluation(current), current)
         wald = self.test(smaller, current, "wald", current)
-        return ChiSquare(max(bounds.least_loss(wald.statistic, rate) - _rounding(here), 0.0), wald.df)
+        return ChiSquare(max(bounds.least_loss(wald.statistic, rate) - _rounding(here.loglik), 0.0), wald.df)
 
     def _rate(self, point: Floats, found: Evaluation, mask: Bools) -> float:
         information = found.information[np.ix_(mask, mask)]
@@ -158,5 +188,5 @@ def _newton(point: Floats, found: Evaluation, mask: Bools) -> Floats:
     return start
 
 
-def _rounding(maximum: Maximum) -> float:
-    return 1e-6 + 1e-11 * abs(maximum.loglik)
+def _rounding(loglik: float) -> float:
+    return 1e-6 + 1e-11 * abs(loglik)

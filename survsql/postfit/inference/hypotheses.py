@@ -11,8 +11,10 @@ import numpy as np
 
 from survsql.arrays import Bools, Floats
 from survsql.fitting.problem import Problem
-from survsql.numerics.linear import inverse, quadratic_form
+from survsql.numerics.linear import independent_columns, inverse, quadratic_form
 from survsql.numerics.newton import Evaluation, Maximum, maximise
+
+_LIMIT_TOLERANCE = 1e-9  # of a profile limit, relative to its distance from the estimate
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,8 @@ def profile_limit(problem: Problem, maximum: Maximum, j: int, z: float) -> float
     if maximum.infinite[j] and side * estimate > 0:
         return side * math.inf
     unit, others = np.eye(len(maximum.free))[[j]], maximum.free & (np.arange(len(maximum.free)) != j)
+    if maximum.converged and (limit := _limit_by_newton(problem, maximum, j, z)) is not None:
+        return limit
 
     def excess(distance: float) -> float:
         """On the square-root scale, where it is nearly a straight line."""
@@ -93,6 +97,37 @@ def profile_limit(problem: Problem, maximum: Maximum, j: int, z: float) -> float
 
     step = abs(estimate) / 4 if maximum.infinite[j] else abs(z) * math.sqrt(maximum.covariance[j, j])
     return estimate + side * _first_root(excess, -abs(z), step)
+
+
+def _limit_by_newton(problem: Problem, maximum: Maximum, j: int, z: float) -> float | None:
+    """The limit and the other parameters together, with one evaluation a step and no refit.
+
+    Each step goes to the limit of the quadratic approximation, which is Venzon and Moolgavkar's method. The result is
+    None unless the steps shrink fast, as they do where the log-likelihood is nearly quadratic.
+    """
+    free, inner = maximum.free, np.ix_(maximum.free, maximum.free)
+    others, place = free & (np.arange(len(free)) != j), int(free[:j].sum())
+    likelihood, target = problem.working(problem.likelihood, others), maximum.loglik - z**2 / 2
+    wald = maximum.estimate + z * maximum.covariance[j] / math.sqrt(maximum.covariance[j, j])
+    point, previous = problem.to_working(others) @ wald, abs(z)
+    while True:
+        with np.errstate(all="ignore"):
+            here = likelihood.evaluate(point, None if free.all() else free)
+        if not here.is_finite or not independent_columns(here.information[inner]).all():
+            return None
+        covariance = inverse(here.information[inner])
+        to_peak = covariance @ here.score[free]
+        if (fall := here.loglik + to_peak @ here.score[free] / 2 - target) <= 0:
+            return None
+        step = to_peak + math.copysign(math.sqrt(2 * fall / covariance[place, place]), z) * covariance[place]
+        size = math.sqrt(abs(step @ here.information[inner] @ step))  # in standard errors
+        if not size < previous / 3:
+            return None
+        point[free] += step
+        # The quadratic is wrong by about size / previous of itself, so this bounds its error in the log-likelihood.
+        if size**3 / previous <= _LIMIT_TOLERANCE * z**2:
+            return float(point[j])
+        previous = size
 
 
 def _first_root(function: Callable[[float], float], at_zero: float, step: float) -> float:
@@ -113,7 +148,7 @@ def _first_root(function: Callable[[float], float], at_zero: float, step: float)
             low, high = high, 2 * high
         else:
             try:
-                return float(brentq(remembered, low, high, xtol=1e-9 * step))
+                return float(brentq(remembered, low, high, xtol=_LIMIT_TOLERANCE * step))
             except ValueError:  # a refit on the way failed
                 break
     return math.nan

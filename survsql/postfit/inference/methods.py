@@ -114,7 +114,7 @@ def ratio(state: FitState, profile: Profile, reference: Profile) -> Table:
 
 
 def profile_limits(state: FitState, terms: Names = None) -> Table:
-    """Profile-likelihood limits for the ratios of all or some terms. Each limit takes about six refits.
+    """Profile-likelihood limits for the ratios of all or some terms.
 
     They stay valid where Wald's fail: an infinite coefficient has one finite limit.
 
