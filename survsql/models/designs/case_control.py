@@ -12,7 +12,7 @@ from survsql.data.formula.terms import Formula
 from survsql.data.groups import label_names, spread_labels
 from survsql.data.reading.sources import takes_where
 from survsql.data.reshaping.derived import carry_columns, making_room, select_list
-from survsql.data.reshaping.risk_set_sampling import sample_risk_sets
+from survsql.data.reshaping.risk_set_sampling import sample_risk_sets, with_values
 from survsql.data.rows.row_output import row_relation
 from survsql.data.study import Study
 from survsql.engine.quoting import literal
@@ -71,14 +71,13 @@ def nested_case_control(
         session, kept = cohort.session, making_room(carry_columns(cohort), _SET_COLUMNS)
         if not cohort.tally.n_events:
             raise DataError(f"There are no events in {count_of(cohort.tally.n, 'row')}. Check event {event!r}.")
-        members = sample_risk_sets(cohort, int(controls), int(seed))
+        members, sampled = sample_risk_sets(cohort, int(controls), int(seed))
         ((short,),) = session.rows(f"SELECT count(*) FROM {members} WHERE is_case = 1 AND n_risk <= {controls}")
-        select = cohort.query(
-            f"SELECT {', '.join(_SET_COLUMNS)}, {select_list(kept)}\n"
-            f"FROM cohort JOIN {members} USING (id, time) ORDER BY set_id ASC, is_case DESC, cohort.id ASC"
+        values = cohort.query(
+            f"SELECT s.row AS survsql_row, {select_list(kept)}\nFROM cohort JOIN {sampled} AS s USING (id, time)"
         )
         types = {name: cohort.types[field] for name, field in kept.items()}
-        rows = row_relation(session, session.batches(select), types)
+        rows = row_relation(session, with_values(session, members, values), types)
     if short:
         warn(f"{count_of(short, 'case')} had fewer than {controls} others at risk, and got all that there were.")
     matched = tuple(item.text for item in label_fields("stratum", strata))
