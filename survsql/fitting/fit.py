@@ -54,7 +54,7 @@ def fit_rows(
 
 def finished(problem: Problem, found: Maximum, designs: tuple[Design, ...], conf_level: float) -> FitState:
     """The state at the end of a search."""
-    model, rows, layout, robust = problem.model, problem.rows, problem.layout, None
+    model, rows, layout, robust, n_clusters = problem.model, problem.rows, problem.layout, None, None
     given = problem.as_given(found)
     back, to_centred = problem.from_working(found.free), layout.centring(rows.centre, ~found.free)
     if model.uses_other_information:
@@ -62,7 +62,7 @@ def finished(problem: Problem, found: Maximum, designs: tuple[Design, ...], conf
         given = replace(given, covariance=back @ found.covariance @ back.T)
     if problem.is_robust:
         progress.report("Robust variance")
-        robust = problem.sandwich(found)
+        robust, n_clusters = problem.counted_sandwich(found)
     to_means = layout.centring(rows.means - rows.centre) @ to_centred
     return FitState(
         model=model,
@@ -79,6 +79,7 @@ def finished(problem: Problem, found: Maximum, designs: tuple[Design, ...], conf
         sql=rows.cohort.session.sql,
         study=rows.cohort.study,
         fingerprint=rows.fingerprint,
+        n_clusters=n_clusters,
     )
 
 

@@ -14,7 +14,7 @@ from survsql.arrays import Bools, Floats
 from survsql.data.rows.model_rows import ModelRows
 from survsql.fitting.layout import Layout
 from survsql.fitting.likelihood import Likelihood, Reparametrised
-from survsql.fitting.sandwich import score_squares
+from survsql.fitting.sandwich import cluster_squares, score_squares
 from survsql.fitting.search import Search
 from survsql.numerics.linear import inverse
 from survsql.numerics.newton import Evaluation, Maximum
@@ -111,6 +111,14 @@ class Problem:
     def sandwich(self, found: Maximum) -> Floats:
         """The robust covariance of the result of `search`."""
         return found.covariance @ self.score_squares(found.estimate, found.free) @ found.covariance
+
+    def counted_sandwich(self, found: Maximum) -> tuple[Floats, int | None]:
+        """The same, and the number of clusters if there are any."""
+        if not self.rows.cohort.has("cluster"):
+            return self.sandwich(found), None
+        move = self.layout.centring(self.rows.centre, ~found.free)
+        squares, count = cluster_squares(self.likelihood.row_scores(move @ found.estimate))
+        return found.covariance @ move.T @ squares @ move @ found.covariance, count
 
     def working(self, likelihood: Likelihood, free: Bools) -> Likelihood:
         """A likelihood of these rows, or of their sample, in the working parameters."""

@@ -15,8 +15,13 @@ def score_squares(scores: RowValues[Floats], *, clustered: bool) -> Floats:
     Rows whose scores are split must have `row`, by which the parts find each other.
     """
     if clustered or scores.split:
-        return scores.then(_by_cluster if clustered else _by_row).sum_by_key(_squares)
+        return scores.then(_by_cluster if clustered else _by_row).sum_by_key(_squares)[0]
     return scores.then(_subject_squares).sum()
+
+
+def cluster_squares(scores: RowValues[Floats]) -> tuple[Floats, int]:
+    """The same by cluster, and the number of clusters."""
+    return scores.then(_by_cluster).sum_by_key(_squares)
 
 
 def _by_cluster(block: Block, scores: Floats) -> Block:
@@ -33,5 +38,5 @@ def _subject_squares(block: Block, scores: Floats) -> Floats:
     return cross_product(scores, block["weight"] ** 2 / frequency(block))
 
 
-def _squares(keys: Ints, sums: Floats) -> Floats:
-    return sums.T @ sums
+def _squares(keys: Ints, sums: Floats) -> tuple[Floats, int]:
+    return sums.T @ sums, len(keys)

@@ -32,7 +32,7 @@ def plot_adjusted(curves: Drawn, title: str, method: str, ax: "Axes | None", *, 
         else:
             lines += ax.plot(time, survival, marker="o" if len(time) <= 20 else None, markersize=3, **style)
             band = (time, lower, upper)
-        if limits and method != "risk-score":
+        if limits:
             ax.fill_between(*band, color=style["color"], alpha=0.15, linewidth=0)
     ax.set(xlabel=plain(curves.time_label), ylabel=curves.survival_label, ylim=(0, 1.02))
     ax.set_xlim(0, 1.02 * (time[-1] or 1))

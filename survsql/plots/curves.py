@@ -195,7 +195,7 @@ def _draw_overlay(ax: "Axes", curve: CurveParts, panel: Panel, drawing: Drawing,
         with quiet():
             band = parts_of(curves_of(curve.sample, drawing.conf_type, curve.conf_level, "hall-wellner"))
         pieces, estimates, name, rows = band.exits(), band.estimates, "Hall-Wellner band", [1, 2]
-        entries = [("Shaded limits", Patch(color="0.3", alpha=0.15, linewidth=0))] if is_shaded else []
+        entries = [("Pointwise limits", Patch(color="0.3", alpha=0.15, linewidth=0))] if is_shaded else []
     for own, style in zip(_drawn_steps(pieces, curve.steps, panel, drawing.kind), panel.styles, strict=True):
         ax.step(own["time"] / panel.unit, _heights(estimates(own), drawing.kind)[rows].T, where="post", **style | _THIN)
     return [*entries, (name, Line2D([], [], color="0.3", **_THIN))]

@@ -108,7 +108,10 @@ def _ratio_axis(ax: "Axes", left: float, right: float) -> None:
     ax.set(xscale="log", xlim=(left, right))
     ax.axvline(1, color="0.6", linewidth=0.8, zorder=0)
     if right / left < 6:
-        ax.set_xticks([tick for tick in _even_ticks(left, right) if left <= tick <= right])
+        ticks = [tick for tick in _even_ticks(left, right) if left <= tick <= right]
+        if left < 0.8 and min(ticks) >= 1:  # even steps can leave the part below 1 bare
+            ticks.insert(0, float(np.ceil(10 * left) / 10))
+        ax.set_xticks(ticks)
     else:
         ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if right / left < 300 else (1,), numticks=12))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))

@@ -7,7 +7,7 @@ import numpy as np
 from survsql.data.fields import Labels
 from survsql.fitting.state import FitState
 from survsql.models.parametric.overlays import Overlay, observed_rates, observed_survival
-from survsql.plots.parts.style import add_legend, group_labels, line_style, plain, styled_axes
+from survsql.plots.parts.style import add_legend, add_text, group_labels, line_style, plain, styled_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,12 +57,22 @@ def _plot_hazard(overlay: Overlay, ax: "Axes | None") -> "Axes":
 
 def _plot_cox_snell(overlay: Overlay, ax: "Axes | None") -> "Axes":
     """-log of the Kaplan-Meier curve of the Cox-Snell residuals. If the model holds, it follows the diagonal."""
-    labels, ax, lines = group_labels(overlay.groups), styled_axes(ax), []
+    labels, ax, lines, points = group_labels(overlay.groups), styled_axes(ax), [], []
     for index, rows in enumerate(overlay.each_group()):
         residual, survival = observed_survival(overlay.cox_snell(rows))
         cumulative = -np.log(np.where(survival > 0, survival, np.nan))
         lines += ax.step(np.append(0, residual), np.append(0, cumulative), where="post", **line_style(index))
+        rose = np.diff(cumulative, prepend=0) > 0
+        points.append((residual[rose], cumulative[rose]))
     ax.axline((0, 0), slope=1, color="0.5", linewidth=0.8, linestyle="--")
+    texts = []
+    for index, (label, (x, y)) in enumerate(zip(labels, points, strict=True)):
+        if len(x) > 1:
+            slope, intercept = np.polyfit(x, y, 1)
+            ax.plot(x[[0, -1]], intercept + slope * x[[0, -1]], color=line_style(index)["color"], linestyle=":")
+            texts.append(f"{label}: slope {slope:.2f}, intercept {intercept:.2f}")
+    if texts:
+        add_text(ax, "\n".join(["Least squares (dotted)", *texts]), "lower right")
     ax.set(xlabel="Cox-Snell residual", ylabel="Cumulative hazard of the residuals", xlim=(0, None), ylim=(0, None))
     return _finished(ax, overlay, lines, labels, "")
 

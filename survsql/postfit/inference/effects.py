@@ -142,7 +142,7 @@ def _numeric_column(state: FitState, covariate: str) -> str:
     if (column := columns.get(_folded(covariate))) is None:
         listed = ", ".join(columns.values()) or "none"
         raise DataError(f"effect takes a column that the formula reads, which are {listed}; got {covariate!r}.")
-    is_number = re.search("int|float|double|decimal", dict(state.design.column_types)[column])
+    is_number = re.search("int|float|double|decimal", state.inputs.types[column])
     if not is_number or any(isinstance(v, Factor) and _folded(v.label) == _folded(column) for v in variables):
         raise DataError(f"{column!r} is not a number in this model, so it has no curve. Use the fit's table, or ratio.")
     return column

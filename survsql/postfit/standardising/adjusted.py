@@ -5,6 +5,7 @@ is the variance of the sum of log H with those weights. `moments` has the varian
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -64,6 +65,7 @@ def adjusted_curves(
         "direct": the mean curve if every row were in the group, so that the groups share their covariates.
         "members": the mean curve of each group's own rows; with one row in each group, that row's curve.
         "risk-score": the curves at quantiles of the linear predictor, again as if every row were in the group.
+        Their limits are as wide as those of the row whose score is nearest.
     times
         By default every event time, or 100 evenly spaced times if the curves are smooth or their steps too many.
     probs
@@ -105,7 +107,7 @@ def adjusted_curves(
         for rows, group in rows_by_group(cohort, state.columns, texts, assigned=method != "members"):
             codes = None if strata is None else strata.codes_of(rows)
             if method == "risk-score":
-                found += _score_curves(state, predictor, rows, codes, asked, levels)
+                found += _score_curves(state, predictor, rows, codes, asked, levels, conf_type)
             else:
                 means.append(_mean(predictor, rows, codes, asked, group))
     rows_given = None if newdata is None else cohort.study.source
@@ -195,21 +197,49 @@ def _curve_sums(block: Block, predictor: Predictor, times: Floats, codes: Ints |
 
 
 def _score_curves(
-    state: FitState, predictor: Predictor, rows: ModelRows, codes: Ints | None, times: Floats, probs: Floats
+    state: FitState,
+    predictor: Predictor,
+    rows: ModelRows,
+    codes: Ints | None,
+    times: Floats,
+    probs: Floats,
+    conf_type: str,
 ) -> Iterator[dict[str, Any]]:
-    """The curves of a row at the means whose offset makes up its score. It is no real row, so it has no limits."""
+    """At each quantile of the score, the curve of the nearest row, with an offset that makes up the difference."""
     state.require("concordance", "A curve at a risk score")
     if codes is not None and len(codes) > 1:
         raise DataError("Risk-score curves need one baseline. Put the strata in group_by, or give one stratum's rows.")
     if len(state.means) > len(state.design.columns):
         raise DataError("Risk-score curves need one linear predictor, and this model has covariates in two.")
     linear = linear_of(state, "linear", "zero")
-    row: dict[str, Array] = {"x": state.means[None]} | ({} if codes is None else {"stratum": codes})
-    for score in midpoint_quantiles(rows.blocks.sum, partial(_weighted, linear), probs):
+    scores = np.asarray(midpoint_quantiles(rows.blocks.sum, partial(_weighted, linear), probs))
+    for score, nearest in zip(scores, rows.blocks.sum(partial(_nearest, linear, scores)), strict=True):
+        row: dict[str, Array] = {"x": np.array([nearest.x])} | ({} if codes is None else {"stratum": codes})
         with np.errstate(all="ignore"):
-            hazard = predictor.cumulative_hazard(row | {"offset": score - linear(row)}, times)[0]
-        undefined = dict.fromkeys(("std_err", "lower", "upper"), np.full(len(hazard), np.nan))
-        yield {"score": float(score), "survival": np.exp(-hazard), **undefined}
+            (hazard,), (log_std_err,) = predictor.with_errors(row | {"offset": score - linear(row)}, times)
+        yield {"score": float(score), **survival_estimates(hazard, log_std_err, conf_type, state.conf_level)}
+
+
+@dataclass(frozen=True, order=True)
+class _Nearest:
+    """A row's covariates, and how far its score is from one that is wanted. The sum of two is the nearer."""
+
+    distance: float
+    x: tuple[float, ...]
+
+    def __add__(self, other: "_Nearest") -> "_Nearest":
+        return min(self, other)
+
+
+def _nearest(value: Callable[[Block], Floats], scores: Floats, block: Block) -> tuple[_Nearest | None, ...]:
+    """Distances are rounded, so that of two rows on either side of a midpoint the choice does not hang on noise."""
+    own, found = value(block), []
+    for score in scores:
+        distance = np.abs(own - score).round(9)
+        tied = block["x"][distance == distance.min(initial=np.inf)]
+        first = np.lexsort((np.zeros(len(tied)), *tied.T[::-1]))[:1]
+        found.append(_Nearest(distance.min(), tuple(tied[first[0]])) if len(first) else None)
+    return tuple(found)
 
 
 def _weighted(value: Callable[[Block], Floats], block: Block) -> tuple[Floats, Floats]:

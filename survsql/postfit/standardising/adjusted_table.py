@@ -181,5 +181,5 @@ class AdjustedCurves(Result):
         return _TITLES[self.method]
 
     def _title(self) -> str:
-        limits = "" if self.method == "risk-score" else f", {100 * self.conf_level:g}% {self.conf_type} limits"
+        limits = f", {100 * self.conf_level:g}% {self.conf_type} limits"
         return self._name + limits

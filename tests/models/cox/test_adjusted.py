@@ -56,7 +56,7 @@ def test_risk_score_curves_are_at_weighted_quantiles(any_blocks):
     expected = np.quantile(scores, probs, method="averaged_inverted_cdf")
     survival = fit.baseline(10).table["survival"][0] ** np.exp(expected)
     table = fit.adjusted_curves(method="risk-score", probs=probs, times=10).table
-    assert_columns(table, {"quantile": probs, "score": expected, "survival": survival, "lower": [None] * 4}, SAME)
+    assert_columns(table, {"quantile": probs, "score": expected, "survival": survival}, SAME)
     even = fit.adjusted_curves({"x": 0, "arm": "a", "off": [-3, -1, 0, 4]}, method="risk-score", times=10)
     assert_close(even.table["score"], [-2, -0.5, 2], SAME)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import polars as pl
@@ -16,7 +16,15 @@ from survsql.fitting.fit import fit_rows, warn_of
 from survsql.fitting.state import FitState
 from survsql.models.cox.model import Cox
 from survsql.models.cox.time_effects.model import TimeEffects
-from survsql.models.cox.time_effects.shapes import TRANSFORMS, Periods, Shape, Smooth, coefficients_at
+from survsql.models.cox.time_effects.shapes import (
+    TRANSFORMS,
+    Periods,
+    Several,
+    Shape,
+    Smooth,
+    changes_of,
+    coefficients_at,
+)
 from survsql.numerics.inference import chi_square_p_value
 from survsql.postfit.fit import Fit, as_result
 from survsql.postfit.inference.methods import places_of
@@ -71,7 +79,7 @@ class VaryingFit(Fit):
             raise DataError(f"There are {len(asked):,} times; for a model of this size the limit is {most:,}.")
         functions = shape.values(asked)
         finite = np.isfinite(functions).all(axis=1)
-        matrices = [coefficients_at(g, varying, len(names))[list(varying)] for g in functions[finite]]
+        matrices = [coefficients_at(g, self._model.changes, len(names))[list(varying)] for g in functions[finite]]
         grid = np.full((len(varying), len(asked), len(state.names)), np.nan)
         grid[:, finite] = np.stack(matrices, axis=1) if matrices else np.nan
         weights = grid.reshape(-1, len(state.names))
@@ -113,7 +121,8 @@ def time_effects(
     terms
         Names from `terms`, or of single rows of `table`. By default, all.
     transform
-        g: "log" (the default), "identity", "sqrt", "inverse", or a function of an array of times.
+        g: "log" (the default), "identity", "sqrt", "inverse", or a function of an array of times. Several names,
+        as in "log, identity", give one to each of `terms`.
     breaks
         In place of `transform`, the times at which the effects may step. Each d is a change from the first period.
     closed
@@ -126,10 +135,14 @@ def time_effects(
     [3.7, 6.76]
     """
     check_choice("closed", closed, ("right", "left"))
-    shape, varying = _shape(state, transform, breaks, closed), tuple(places_of(state, terms))
+    varying = tuple(places_of(state, terms))
+    if breaks is None and len(listed := _listed(transform)) > 1:
+        shape = _for_each_term(state, terms, listed)
+    else:
+        shape = _shape(state, transform, breaks, closed)
     if not varying:
         raise DataError("There is no term whose effect could vary.")
-    added = len(varying) * len(shape.labels)
+    added = len(changes_of(shape, varying))
     if (count := len(state.names) + added) > limits.MODEL_COLUMNS:
         raise DataError(f"That makes {count:,} coefficients; the limit is {limits.MODEL_COLUMNS:,}.")
     model = TimeEffects(cast(Cox, state.model).ties, shape, varying, state.maximum.loglik)
@@ -140,6 +153,31 @@ def time_effects(
     return as_result(VaryingFit, found)
 
 
+def _listed(transform: object) -> list[Any]:
+    """The transforms of a list, or of text with commas."""
+    if isinstance(transform, str):
+        return [name.strip() for name in transform.split(",")]
+    return list(transform) if isinstance(transform, list | tuple) and transform else [transform]
+
+
+def _function(transform: Any) -> Smooth:
+    if callable(transform):
+        return Smooth("g(t)", transform)
+    check_choice("transform", name := "log" if transform is None else transform, TRANSFORMS)
+    return Smooth(*TRANSFORMS[name])
+
+
+def _for_each_term(state: FitState, terms: str | Sequence[str] | None, transforms: list[Any]) -> Shape:
+    names = list(state.terms) if terms is None else [terms] if isinstance(terms, str) else list(terms)
+    if len(names) != len(transforms):
+        raise DataError(f"Give one transform, or one for each of the terms {', '.join(names)}; got {len(transforms)}.")
+    own = [(j, _function(given)) for name, given in zip(names, transforms, strict=True) for j in places_of(state, name)]
+    if len(by_column := dict(own)) < len(own):
+        raise DataError("A term can have only one transform. Name each of the terms once.")
+    functions = tuple(by_column[j] for j in sorted(by_column))
+    return functions[0] if len(set(functions)) == 1 else Several(functions)
+
+
 def _shape(
     state: FitState,
     transform: str | Callable[[Floats], Floats] | None,
@@ -147,11 +185,7 @@ def _shape(
     closed: str,
 ) -> Shape:
     if breaks is None:
-        if callable(transform):
-            return Smooth("g(t)", transform)
-        name = "log" if transform is None else transform
-        check_choice("transform", name, TRANSFORMS)
-        return Smooth(*TRANSFORMS[name])
+        return _function(*_listed(transform))
     if transform is not None:
         raise DataError("Give transform or breaks, not both.")
     cuts = read_cuts(breaks, state.inputs.time_decimals, MOST_BREAKS)

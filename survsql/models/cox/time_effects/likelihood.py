@@ -17,7 +17,7 @@ from survsql.engine.row_values import RowValues
 from survsql.errors import DataError
 from survsql.fitting.likelihood import Geometry, Likelihood
 from survsql.models.cox.hazards import LogRisk
-from survsql.models.cox.time_effects.shapes import Panel, Shape, Smooth, coefficients_at, spread
+from survsql.models.cox.time_effects.shapes import Changes, Panel, Shape, Smooth, coefficients_at, spread
 from survsql.models.cox.time_effects.sums import (
     LARGEST_RATE,
     TOLERANCE,
@@ -42,23 +42,23 @@ class _Part(NamedTuple):
 
 @dataclass(frozen=True)
 class VaryingLikelihood(Likelihood):
-    """The partial likelihood of some arranged rows, whose `varying` columns have effects of this shape."""
+    """The partial likelihood of some arranged rows, whose coefficients change with time in this shape."""
 
     risk_sets: RiskSets
     ties: str
     shape: Shape
-    varying: tuple[int, ...]
+    changes: Changes
     mean: Floats
     mean_offset: float
     extremes: Range
 
     @classmethod
-    def of(cls, rows: ModelRows, ties: str, shape: Shape, varying: tuple[int, ...]) -> Self:
+    def of(cls, rows: ModelRows, ties: str, shape: Shape, changes: Changes) -> Self:
         """The likelihood of rows that are not yet arranged."""
         width = (len(rows.centre) + 1) * (_USUAL_NODES if isinstance(shape, Smooth) else 1)
         risk_sets = rows.sized_for(width).risk_sets
         extremes = risk_sets.sum_blocks(_block_range)
-        return cls(risk_sets, ties, shape, varying, rows.means - rows.centre, rows.mean_offset, extremes)
+        return cls(risk_sets, ties, shape, changes, rows.means - rows.centre, rows.mean_offset, extremes)
 
     def event_times(self) -> Iterator[Floats]:
         """The event times, a chunk at a time."""
@@ -117,14 +117,14 @@ class VaryingLikelihood(Likelihood):
     def _parts(self, parameters: Floats) -> list[_Part] | None:
         """None if the effects vary so steeply that the panels would be too many."""
         p, (low, high) = len(self.mean), (self.extremes.low, self.extremes.high)
-        changes = spread(np.ones(len(self.shape.labels)), self.varying, p) @ parameters
+        changes = spread(np.ones(len(self.shape.labels)), self.changes, p) @ parameters
         per_unit = float(np.abs(changes) @ (high - low)) / 2  # the largest |c| if g ran from -1 to 1
         panels = self.shape.panels(self.event_times, 2 * LARGEST_RATE / per_unit if per_unit else np.inf)
         return None if panels is None else [self._part(panel, parameters) for panel in panels]
 
     def _part(self, panel: Panel, parameters: Floats) -> _Part:
         p, (low, high) = len(self.mean), (self.extremes.low, self.extremes.high)
-        local = np.vstack([coefficients_at(panel.level, self.varying, p), spread(panel.slope, self.varying, p)])
+        local = np.vstack([coefficients_at(panel.level, self.changes, p), spread(panel.slope, self.changes, p)])
         beta, rate = np.split(local @ parameters, 2)
         # Two more nodes, because the derivatives interpolate u² exp(c u).
         needed = chebyshev.nodes_for_exponential(float(np.abs(rate) @ (high - low)) / 2, TOLERANCE) + 2

@@ -22,7 +22,15 @@ from survsql.fitting.state import FitState
 from survsql.models.cox.baseline import last_times
 from survsql.models.cox.time_effects.likelihood import VaryingLikelihood
 from survsql.models.cox.time_effects.predictor import VaryingBaseline, VaryingCurves
-from survsql.models.cox.time_effects.shapes import Shape, restored_shape, shape_state, spread
+from survsql.models.cox.time_effects.shapes import (
+    Changes,
+    Several,
+    Shape,
+    changes_of,
+    restored_shape,
+    shape_state,
+    spread,
+)
 from survsql.models.cox.weight_scale import event_weights, warn_of_scale
 from survsql.numerics.inference import chi_square_p_value
 from survsql.numerics.linear import covariance_root
@@ -58,18 +66,23 @@ class TimeEffects(Model):
     def starts_from_sample(self) -> bool:
         return False
 
+    @property
+    def changes(self) -> Changes:
+        """The function of time and the column of each coefficient that time adds."""
+        return changes_of(self.shape, self.varying)
+
     def layout(self, widths: tuple[int, ...]) -> Layout:
-        return Layout(widths, n_shapes=len(self.varying) * len(self.shape.labels))
+        return Layout(widths, n_shapes=len(self.changes))
 
     def names(self, designs: tuple[Design, ...]) -> list[str]:
         names = designs[0].names
-        return [*names, *(f"{names[j]}:{label}" for label in self.shape.labels for j in self.varying)]
+        return [*names, *(f"{names[j]}:{self.shape.labels[k]}" for k, j in self.changes)]
 
     def terms(self, designs: tuple[Design, ...], layout: Layout) -> dict[str, list[int]]:
         """The formula's terms, then the change with time of each one that varies."""
         found, (design,), labels = super().terms(designs, layout), designs, self.shape.labels
-        suffix = labels[0] if len(labels) == 1 else "period"
-        for place, j in enumerate(self.varying * len(labels), len(design.columns)):
+        for place, (k, j) in enumerate(self.changes, len(design.columns)):
+            suffix = labels[k] if len(labels) == 1 or isinstance(self.shape, Several) else "period"
             found.setdefault(f"{design.term_label(design.columns[j].term)}:{suffix}", []).append(place)
         return found
 
@@ -77,7 +90,7 @@ class TimeEffects(Model):
         return cohort.has("sampling_weight")
 
     def likelihood(self, rows: ModelRows, layout: Layout) -> VaryingLikelihood:
-        return VaryingLikelihood.of(rows, self.ties, self.shape, self.varying)
+        return VaryingLikelihood.of(rows, self.ties, self.shape, self.changes)
 
     def details(self, problem: Problem, found: Maximum) -> VaryingDetails:
         ends = np.array([(t.min(), t.max()) for t in cast(VaryingLikelihood, problem.likelihood).event_times()])
@@ -95,7 +108,7 @@ class TimeEffects(Model):
 
     def predictor(self, state: FitState, request: Request) -> Predictor:
         p, estimate, usable = len(state.means), state.maximum.estimate, self.is_usable(state)
-        changes = [spread(unit, self.varying, p) for unit in np.eye(len(self.shape.labels))]
+        changes = [spread(unit, self.changes, p) for unit in np.eye(len(self.shape.labels))]
         matrices = np.array([np.eye(p, len(estimate)), *changes])
         root = covariance_root(state.variance) if usable else np.zeros((len(estimate), 0))
         constant = Linear(estimate[:p], state.means, -state.mean_offset)
@@ -111,6 +124,9 @@ class TimeEffects(Model):
     def restored(cls, record: Record, width: int, strata: tuple[str, ...]) -> tuple[Self, VaryingDetails]:
         varying, shape = record.array("varying", (None,)), restored_shape(record.record("shape"))
         record.require(np.isin(varying, np.arange(width)).all(), "varying", "places among the columns")
+        record.require(
+            not isinstance(shape, Several) or len(shape.labels) == len(varying), "shape", "one for each column"
+        )
         loglik, (first, last) = record.number("constant_loglik", finite=False), record.array("event_range", (2,))
         baseline = VaryingBaseline.restored(record.record("baseline"), width, len(shape.labels), strata)
         return cls(record.text("ties"), shape, tuple(map(int, varying)), loglik), VaryingDetails(first, last, baseline)
