@@ -57,7 +57,9 @@ def test_the_legend_covers_no_curve(kind, n_groups):
     ax = ss.kaplan_meier(simulated(), "time", "cause = 2 AND z = 1", group_by=f"id % {n_groups}").plot(kind=kind)
     ax.figure.canvas.draw()
     box = ax.get_legend().get_window_extent()
-    assert not any(line.get_transform().transform_path(line.get_path()).intersects_bbox(box, False) for line in ax.lines)
+    assert not any(
+        line.get_transform().transform_path(line.get_path()).intersects_bbox(box, False) for line in ax.lines
+    )
 
 
 def test_nelson_aalen_is_told_apart_from_kaplan_meier():

@@ -133,7 +133,5 @@ def _of_family(distribution: str, parameters: Mapping[str, Any], times: Floats) 
             raise DataError(f"{name} must be a finite number{' above 0' * (not is_signed)}; got {value!r}.")
     coordinates = to_coordinates(*(given[name] for name in listed.casefold().split()))
     with np.errstate(all="ignore"):
-        found = FAMILIES[distribution].at(
-            times, np.log(times), [Jet(np.full(len(times), 1.0 * c)) for c in coordinates]
-        )
+        found = FAMILIES[distribution].at(times, np.log(times), [Jet(np.asarray(1.0 * c)) for c in coordinates])
         return np.exp(found.log_hazard.value), found.cumulative.value
