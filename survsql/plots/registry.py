@@ -13,7 +13,7 @@ from survsql.registry.rate_table import RateParts
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from survsql.registry.net_result import NetSurvival
+    from survsql.registry.net.result import NetSurvival
 
 _MOST_ROWS = 80
 _CLOCKS = {"age": "Age", "year": "Calendar year", "time": "Years since the start"}

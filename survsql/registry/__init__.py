@@ -2,7 +2,7 @@
 
 from survsql.registry.clocks import follow_up
 from survsql.registry.direct import standardised_rates
-from survsql.registry.net import net_survival
+from survsql.registry.net.estimator import net_survival
 from survsql.registry.person_time import person_years, smr
 from survsql.registry.rate_model import poisson
 

@@ -25,8 +25,8 @@ YEAR = 365.25  # days
 Day = datetime.date | str
 Period = Sequence[int | Day]
 
-_EARLIEST, _LATEST = datetime.date(1800, 1, 1), datetime.date(2199, 12, 31)
-_OLDEST = 125  # years, at the start
+EARLIEST, LATEST = datetime.date(1800, 1, 1), datetime.date(2199, 12, 31)
+OLDEST = 125  # years, at the start
 _IN_ORDER = (("birth", "start"), ("start", "end"), ("start", "event_date"))
 _SWAPPED = "Look for swapped columns and two-digit years; correct or filter out those rows."
 
@@ -74,24 +74,6 @@ def followed_fields(event: str, weights: str | None, group_by: Labels) -> list[F
     return [Field("event", event, "event"), *frequency, *label_fields("group", group_by)]
 
 
-def no_follow_up(entry: str | None) -> list[Rule]:
-    """Rules that drop the rows with no day at risk."""
-    late = [] if entry is None else [Rule("end_on <= entry_on", "no follow-up after entry")]
-    return [Rule("end_on = start_on", "no follow-up"), *late]
-
-
-def observed_days(cohort: Cohort, period: Period | None) -> str:
-    """SQL for `opens`, `closes` and `died`: the days (opens, closes] since the start that count, and how they end."""
-    opens, closes, died = ["0"], "end_on", "event = 1"
-    if cohort.has("entry_on"):
-        opens.append("entry_on - start_on")
-    if period is not None:
-        first, last = period_days(period)
-        opens.append(f"{literal(first)} - start_on - 1")
-        closes, died = f"least(end_on, {literal(last)})", f"event = 1 AND end_on <= {literal(last)}"
-    return f"greatest({', '.join(opens)}) AS opens, {closes} - start_on AS closes, {died} AS died"
-
-
 def period_days(period: Period) -> tuple[datetime.date, datetime.date]:
     """The first and last days of a calendar window, given as two years or two dates, both included."""
     if isinstance(period, str) or not hasattr(period, "__len__") or len(period) != 2:
@@ -133,8 +115,8 @@ def _date_rules(given: Mapping[str, Field]) -> Iterator[Rule]:
             item.name,
         )
         yield Rule(
-            f"{name}_on NOT BETWEEN {literal(_EARLIEST)} AND {literal(_LATEST)}",
-            f"{item.described} is outside the years {_EARLIEST.year} to {_LATEST.year}",
+            f"{name}_on NOT BETWEEN {literal(EARLIEST)} AND {literal(LATEST)}",
+            f"{item.described} is outside the years {EARLIEST.year} to {LATEST.year}",
             "If that is a code for an unknown date, set it to NULL.",
             item.name,
         )
@@ -148,8 +130,8 @@ def _date_rules(given: Mapping[str, Field]) -> Iterator[Rule]:
             )
     if "birth" in given:
         yield Rule(
-            f"start_on - birth_on > {int(_OLDEST * YEAR)}",
-            f"{given['birth'].described} is more than {_OLDEST} years before {given['start'].described}",
+            f"start_on - birth_on > {int(OLDEST * YEAR)}",
+            f"{given['birth'].described} is more than {OLDEST} years before {given['start'].described}",
             _SWAPPED,
             "birth_on::VARCHAR || ' to ' || start_on::VARCHAR",
         )

@@ -14,15 +14,10 @@ import pyarrow as pa
 
 from survsql.arrays import Ints
 from survsql.data.cohort import Cohort
-from survsql.engine.quoting import literal
 from survsql.errors import DataError
-from survsql.registry.dates import YEAR
 from survsql.registry.population import Population
 
 MOST_TRIANGLES = 10_000_000
-
-# The birth as a year with a fraction. The shift of 0.625 days puts every day from 1901 to 2099 in its own year.
-BORN = f"1970 + (birth_on - DATE '1970-01-01' + 0.625e0) / {literal(YEAR)}"
 
 
 def triangle(age: str) -> str:
@@ -45,7 +40,7 @@ class Diagonals:
     """The triangles ahead of each person, and how many people are followed beyond the population's last age or year.
 
     `routes` is a table by the fields to match, `birth_year` and `first`. Its list `route` has the cells from that
-    triangle on. A cell has `k`, `base`, `slope` and `rate`.
+    triangle on. A cell has `k`, `base`, `slope`, `rate`, and `beyond`: 1 if the table's last row stood in.
     """
 
     routes: str
@@ -87,7 +82,8 @@ class Diagonals:
         base = whole.cumsum(axis=1) - whole - rate * ((k + 1) // 2)
         slope = part.cumsum(axis=1) - part + rate * odd
         cells = pa.StructArray.from_arrays(
-            [k.astype(np.int32).ravel(), base.ravel(), slope.ravel(), rate.ravel()], ["k", "base", "slope", "rate"]
+            [each.ravel() for each in (k.astype(np.int32), base, slope, rate, beyond.astype(np.int8))],
+            ["k", "base", "slope", "rate", "beyond"],
         )
         longest = session.frame(
             "SELECT diagonal, p.first, diagonal * length + p.first - s.first AS item, max(p.last) - p.first + 1 AS n\n"

@@ -17,7 +17,8 @@ from survsql.data.cohort import Cohort
 from survsql.data.exact_sums import weighted_sum
 from survsql.engine.quoting import literal
 from survsql.errors import DataError
-from survsql.registry.dates import YEAR, Period, birthday, observed_days
+from survsql.registry.dates import YEAR, Period, birthday
+from survsql.registry.timeline import days_between, is_dated, observed_days
 
 Breaks = Iterable[float] | None
 MOST_BREAKS = 2_000
@@ -67,8 +68,8 @@ class Lexis:
 
         `by_unit` adds the independent `unit` that the row belongs to, and its `size` in a robust variance.
         """
-        birth = "birth_on" if cohort.has("birth_on") else "NULL AS birth_on"
-        carried, kept = ", ".join([*keys, weight_columns(cohort), birth, "start_on"]), ", ".join([*keys, "weight"])
+        origins = filter(cohort.has, ("birth_on", "start_on", "age_0", "year_0"))
+        carried, kept = ", ".join([*keys, weight_columns(cohort), *origins]), ", ".join([*keys, "weight"])
         if by_unit:
             unit = "cluster" if cohort.has("cluster") else "row_number() OVER ()"
             carried, kept = f"{carried}, {unit} AS unit", f"{kept}, size, unit"
@@ -84,13 +85,24 @@ class Lexis:
             steps[f"by_{clock}"] = f"FROM (SELECT * REPLACE ({replaced}) FROM {clock}_bands) WHERE low < high"
             return f"by_{clock}"
 
+        def cut_yearly(clock: str, source: str) -> str:
+            """The same at each whole year of a clock whose reading at the start was given as a number."""
+            low, high = (f"{clock}_0 + {end} / {literal(YEAR)}" for end in ("low", "high"))
+            ends = (days_between(edge, f"{clock}_0") for edge in (clock, f"{clock} + 1"))
+            return cut(clock, source, f"range(floor({low})::INTEGER, ceil({high})::INTEGER)", *ends)
+
         last, found = "whole", dict.fromkeys(CLOCKS, "0")
         by_age = single_years or "age" in self.breaks
-        if by_age or "year" in self.breaks:
+        by_year = single_years or "year" in self.breaks or (by_age and cohort.has("birth_on"))
+        if by_year and not is_dated(cohort):
+            last, found["year"] = cut_yearly("year", last), "year"
+        elif by_year:
             years = "range(year(start_on + low::INTEGER + 1), year(start_on + high::INTEGER) + 1)"
             ends = (f"make_date({year}, 12, 31) - start_on" for year in ("year - 1", "year"))
             last, found["year"] = cut("year", last, years, *ends), "year"
-        if by_age:
+        if by_age and not cohort.has("birth_on"):
+            last, found["age"] = cut_yearly("age", last), "age"
+        elif by_age:
             # A calendar year has two ages: one up to the eve of its birthday, and one after.
             eve = f"{birthday('birth_on', 'turns')} - start_on - 1"
             steps["birthdays"] = f"SELECT *, year - year(birth_on) AS turns, {eve} AS eve FROM {last}"

@@ -16,13 +16,14 @@ from survsql.engine.spark.tasks import not_covered
 from survsql.errors import DataError, check_fraction, count_of
 from survsql.numerics.sums import run_starts
 from survsql.registry.counts import rate_unit
-from survsql.registry.dates import YEAR, Period, dated_cohort, followed_fields, no_follow_up
+from survsql.registry.dates import YEAR, Period, followed_fields
 from survsql.registry.exact import poisson_limits, poisson_p_value
 from survsql.registry.lexis import Breaks, Lexis
 from survsql.registry.margins import Groups
-from survsql.registry.population import Match, Population, beyond_table_notes
+from survsql.registry.population import Match, Population, beyond_table_notes, warn_if_far_beyond
 from survsql.registry.rate_table import RateTable
 from survsql.registry.robust_rates import event_variances, robust_rates
+from survsql.registry.timeline import Timeline
 from survsql.results import nan_to_null
 
 MOST_CELLS = 5_000_000
@@ -34,10 +35,13 @@ _SHARED = ("person_years", "lower", "upper", "suppressed")
 def person_years(
     source: Any,
     *,
-    start: Column,
-    end: Column,
+    start: Column | None = None,
+    end: Column | None = None,
     event: Column,
     birth: Column | None = None,
+    time: Column | None = None,
+    age: Column | None = None,
+    year: Column | None = None,
     age_breaks: Breaks = None,
     year_breaks: Breaks = None,
     time_breaks: Breaks = None,
@@ -59,8 +63,8 @@ def person_years(
 
     Parameters
     ----------
-    source, start, end, event, birth, period, group_by, margins, entry, weights, connection
-        As for `net_survival`; the event may be of any kind. `birth` is needed only with `age_breaks`.
+    source, start, end, event, birth, time, age, year, period, group_by, margins, entry, weights, connection
+        As for `net_survival`; the event may be of any kind. An age is needed only with `age_breaks`.
     age_breaks, year_breaks, time_breaks
         The edges of the bands, in years; the last may be infinite. Time outside them is counted apart.
     per
@@ -78,12 +82,11 @@ def person_years(
     check_fraction("conf_level", conf_level)
     check_positive("per", per)
     lexis = Lexis.of(age_breaks, year_breaks, time_breaks)
-    if birth is None and age_breaks is not None:
-        raise DataError("age_breaks needs birth, the date of birth.")
-    dates = {"birth": birth, "start": start, "end": end, "entry": entry}
+    timeline = Timeline(birth, start, end, entry, time, age, year)
     _, *robust = survival_fields("1", None, sampling_weights=sampling_weights, cluster=cluster)
     fields = [*followed_fields(event, weights, group_by), *robust]
-    with dated_cohort(source, dates, fields, no_follow_up(entry), connection, required=["start", "end"]) as cohort:
+    needs_age, needs_year = age_breaks is not None, year_breaks is not None or period is not None
+    with timeline.open(source, fields, connection, needs_age=needs_age, needs_year=needs_year) as cohort:
         if robust and cohort.study.source.on_spark:
             raise not_covered()
         cells, shared = _tabulate(cohort, lexis, None, period, margins, ("n_event", "rate"))
@@ -100,14 +103,18 @@ def person_years(
     )
 
 
+@takes_where
 def smr(
     source: Any,
     population: Rows,
     *,
-    birth: Column,
-    start: Column,
-    end: Column,
+    birth: Column | None = None,
+    start: Column | None = None,
+    end: Column | None = None,
     event: Column,
+    time: Column | None = None,
+    age: Column | None = None,
+    year: Column | None = None,
     match: Match = None,
     age_breaks: Breaks = None,
     year_breaks: Breaks = None,
@@ -128,16 +135,16 @@ def smr(
     Examples
     --------
     >>> one = pl.DataFrame({"born": ["1950-06-01"], "joined": ["2010-01-01"], "left": ["2014-01-01"], "died": [True]})
-    >>> rates = pl.DataFrame({"year": [2010], "age": [0], "rate": [0.05]})
+    >>> rates = pl.DataFrame({"year": range(2010, 2015), "rate": 0.05})
+    >>> rates = rates.join(pl.DataFrame({"age": range(100)}), how="cross")
     >>> ratio = ss.registry.smr(one, rates, birth="born", start="joined", end="left", event="died")
     >>> round(ratio.table["smr"][0], 6)
     5.0
     """
     check_fraction("conf_level", conf_level)
     lexis = Lexis.of(age_breaks, year_breaks, time_breaks)
-    dates = {"birth": birth, "start": start, "end": end, "entry": entry}
-    fields = followed_fields(event, weights, group_by)
-    with dated_cohort(source, dates, fields, no_follow_up(entry), connection) as cohort:
+    timeline = Timeline(birth, start, end, entry, time, age, year)
+    with timeline.open(source, followed_fields(event, weights, group_by), connection) as cohort:
         rates = Population.read(population, cohort, match)
         cells, shared = _tabulate(cohort, lexis, rates, period, margins, ("observed", "expected", "smr", "p_value"))
     observed, expected = cells["n_event"].to_numpy(), cells["expected"].to_numpy()
@@ -187,6 +194,7 @@ def _tabulate(
         raise DataError("All the follow-up is outside the breaks. They are in years; check them.")
     outside = cells.filter(pl.any_horizontal(pl.all().is_null()))
     years, events, beyond = outside["person_years"].sum(), outside["n_event"].sum(), inside["beyond"].sum()
+    warn_if_far_beyond(float(beyond), float(inside["person_years"].sum()))
     notes = [f"Outside the breaks: {years:,.2f} person-years and {count_of(float(events), 'event')}."] * bool(years)
     cells = _added(inside.join(groups.members, on="id").sort("row", "id", *clocks), ["row", *clocks]).sort(
         "row", *clocks

@@ -14,12 +14,15 @@ from survsql.data.fields import Field, Labels, label_fields
 from survsql.data.study import Study
 from survsql.data.types import is_numeric
 from survsql.engine.quoting import literal
-from survsql.errors import DataError, count_of, quiet
+from survsql.errors import DataError, count_of, quiet, warn
 
 Match = Labels | Mapping[str, str]
 
 MOST_CELLS = 50_000_000  # strata x years x ages
 _HIGHEST_RATE = 10  # per person-year; a higher one is per 1,000 or per 100,000
+_MUCH_BEYOND = 0.1  # of the follow-up
+# The names that a table may have for each column, the preferred first. The later ones are those of Stata's `strs`.
+_NAMES = {"year": ("year", "_year"), "age": ("age", "_age"), "rate": ("rate", "survival", "prob")}
 
 
 @dataclass(frozen=True)
@@ -39,10 +42,9 @@ class Population:
         """Read and check the table, and add the fields to match to the cohort."""
         names = _add_match_fields(cohort, match)
         with side_table("population", source, cohort) as table:
-            probabilities = table.columns.find("rate") is None and table.columns.find("survival") is not None
-            for name in ("year", "age", "survival" if probabilities else "rate"):
-                column = table.columns.require(name, "it needs year, age, and rate or survival")
-                table.add(Field(name, column, "number"))
+            found = {name: _column(table, names) for name, names in _NAMES.items()}
+            probabilities = table.columns.find("rate") is None
+            table.add(*(Field(name, column, "number") for name, column in found.items()))
             table.add(*label_fields("match", [table.columns.require(name, "match") for name in names]))
             # 1 matches 1.0 and '01' if either side holds numbers.
             key_sql = [
@@ -52,10 +54,9 @@ class Population:
                 for key in (f"match_{i}" for i in range(len(names)))
             ]
             keys = "".join(f", {sql} AS key_{i}, match_{i}::VARCHAR AS match_{i}" for i, sql in enumerate(key_sql))
-            rate = "CASE WHEN survival > 0 AND survival <= 1 THEN -ln(survival) END" if probabilities else "rate"
-            given = "survival" if probabilities else "rate"
-            rows = complete_rows(table, f"year, age, {rate} AS rate, {given} AS given{keys}")
-            _check_rows(rows, names, probabilities)
+            rate = "CASE WHEN rate > 0 AND rate <= 1 THEN -ln(rate) END" if probabilities else "rate"
+            rows = complete_rows(table, f"year, age, rate AS given, {rate} AS rate{keys}")
+            _check_rows(rows, names, found["rate"] if probabilities else None)
         return cls._arranged(rows, names, key_sql)
 
     @classmethod
@@ -120,6 +121,15 @@ def beyond_table_notes(count: float, noun: str) -> list[str]:
     return [used] if count else []
 
 
+def warn_if_far_beyond(years_beyond: float, years: float) -> None:
+    """Warn if the table's last rows stood in for later ones in much of the follow-up."""
+    if years_beyond > _MUCH_BEYOND * years:
+        warn(
+            f"{years_beyond / years:.0%} of the follow-up lies past the population table's last age or year, whose "
+            "rates were used in their place. Give a table that goes further, or check the ages and the years."
+        )
+
+
 @contextmanager
 def side_table(role: str, source: Any, cohort: Cohort) -> Iterator[Cohort]:
     """A small second source, opened beside a cohort. Its errors say which table they are about."""
@@ -139,6 +149,11 @@ def complete_rows(table: Cohort, columns: str) -> pl.DataFrame:
     return rows.drop("fault")
 
 
+def _column(table: Cohort, names: Sequence[str]) -> str:
+    name = next((name for name in names if table.columns.find(name) is not None), names[0])
+    return table.columns.require(name, "it needs year, age, and rate or survival; or _year, _age and prob")
+
+
 def _add_match_fields(cohort: Cohort, match: Match) -> list[str]:
     """Returns the population's column for each field. A struct, as SQL callers give, stands for its members."""
     texts = match if isinstance(match, Mapping) else {item.text: item.text for item in label_fields("match", match)}
@@ -149,16 +164,17 @@ def _add_match_fields(cohort: Cohort, match: Match) -> list[str]:
             found |= {member: (member, f"struct_extract({sql}, {literal(member)})") for member, _ in kind.children}
         else:
             found[name] = (text, sql)
-    if clash := {"year", "age"} & {name.casefold() for name in found}:
-        raise DataError(f"Leave {min(clash)!r} out of match: year and age come from the dates, as time passes.")
+    if clash := {*_NAMES["year"], *_NAMES["age"]} & {name.casefold() for name in found}:
+        raise DataError(f"Leave {min(clash)!r} out of match: year and age come from the follow-up, as time passes.")
     cohort.add(*(Field(f"match_{i}", text, "label", sql) for i, (text, sql) in enumerate(found.values())))
     return list(found)
 
 
-def _check_rows(rows: pl.DataFrame, names: Sequence[str], probabilities: bool) -> None:
+def _check_rows(rows: pl.DataFrame, names: Sequence[str], probabilities: str | None) -> None:
+    """`probabilities` is the column that the rates were made from, if it held those."""
     year, age, rate = pl.col("year"), pl.col("age"), pl.col("rate")
     bad_rate = (
-        "survival must be a probability of surviving one year, above 0"
+        f"{probabilities} must be a probability of surviving one year, above 0"
         if probabilities
         else f"rate must be per person-year, from 0 to {_HIGHEST_RATE}"
     )
@@ -171,7 +187,7 @@ def _check_rows(rows: pl.DataFrame, names: Sequence[str], probabilities: bool) -
     for problem, condition in problems.items():
         if (bad := rows.filter(condition)).height:
             example = bad.select(pl.col(r"^match_\d+$"), "year", "age", "given").row(0)
-            shown = _named([*names, "year", "age", "survival" if probabilities else "rate"], example)
+            shown = _named([*names, "year", "age", probabilities or "rate"], example)
             raise DataError(f"{problem}; see {bad.height:,} of its rows, such as {shown}.")
 
 

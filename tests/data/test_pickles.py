@@ -16,7 +16,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::survsql.DataWarning")
 
 NAME = "a patient's name"
 ROWS = simulated()[:120].with_columns(name=pl.lit(NAME), pair=pl.int_range(120) // 2, treated=pl.int_range(120) % 2)
-POPULATION = pl.DataFrame({"year": [2000], "age": [0], "rate": [0.01]})
+POPULATION = pl.DataFrame({"year": range(2000, 2030), "rate": 0.01}).join(
+    pl.DataFrame({"age": range(120)}), how="cross"
+)
 DATES = {"start": "DATE '2000-01-01'", "end": "DATE '2000-01-01' + time::INTEGER * 9", "event": "event"}
 BORN = "DATE '2000-01-01' - age::INTEGER * 365"
 

@@ -141,11 +141,13 @@ def test_what_cannot_be_estimated_is_null_with_a_reason(patients, population):
 
 def test_survival_above_one_and_between_breaks(patients):
     flat = pl.DataFrame({"year": [2000], "age": [0], "rate": [0.1]})
-    found = net(patients, flat, event="false", match=None)
+    with pytest.warns(ss.DataWarning, match="100% of the follow-up lies past the population table's last age or year"):
+        found = net(patients, flat, event="false", match=None)
     times = np.array([0, 0.3, 5])
     assert_columns(found.at(times), {"survival": np.exp(0.1 * times), "crude_other": 0.1 * times}, SAME)
     assert found.n_beyond_table == patients.height
-    assert net(patients, flat.with_columns(rate=0.5), match=None).at(1)["lower"][0] > 1
+    with pytest.warns(ss.DataWarning, match="past the population table"):
+        assert net(patients, flat.with_columns(rate=0.5), match=None).at(1)["lower"][0] > 1
 
 
 def test_the_same_by_other_routes(patients, population, any_blocks):
@@ -185,7 +187,7 @@ def test_faults_of_the_population_table(patients, population, estimator, change,
         ({"end": "strftime(\"end\", '%d/%m/%Y')"}, "is not a date in 150 rows"),
         ({"end": "strftime(\"end\", '%d/%m/%y')"}, "is not a date in 150 rows"),
         ({"start": "year(start)"}, "which is not a date"),
-        ({"birth": None}, "birth is needed"),
+        ({"birth": None}, "Give birth, the date of birth, or age"),
         ({"match": None}, "is a column missing from match"),
         ({"period": (1990, 1991)}, "No one is followed"),
         ({"period": (2005, 2001)}, "before it begins"),

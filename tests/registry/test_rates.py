@@ -78,6 +78,7 @@ def test_popepi_smr():
     assert_columns(found.table, answers, rtol=0.002)
 
 
+@pytest.mark.filterwarnings("ignore:100% of the follow-up lies past")
 def test_exact_limits_and_their_test():
     answers = r_answers("registry")["exact"]
     rows = pl.DataFrame(
@@ -131,7 +132,7 @@ def test_margins_are_not_counted_twice(patients):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"age_breaks": [0, 50], "birth": None}, "needs birth"),
+        ({"age_breaks": [0, 50], "birth": None}, "Give birth"),
         ({"age_breaks": [50, 0]}, "increasing"),
         ({"year_breaks": [2000, 2000.5]}, "whole years"),
         ({"year_breaks": [1950, 1960]}, "outside the breaks"),

@@ -23,7 +23,9 @@ def cohort(n=240, seed=0):
     )
 
 
-POPULATION = pl.DataFrame({"year": 2000, "age": range(100), "rate": 1e-4 * np.exp(0.08 * np.arange(100))})
+POPULATION = pl.DataFrame({"age": range(100), "rate": 1e-4 * np.exp(0.08 * np.arange(100))}).join(
+    pl.DataFrame({"year": range(2000, 2030)}), how="cross"
+)
 
 _TIMED = {"time": "t", "event": "e"}
 _CURVE = _TIMED | {"group_by": "arm", "entry": "late"}

@@ -12,12 +12,13 @@ from survsql.data.rules import Rule
 from survsql.engine.quoting import literal
 from survsql.errors import check_choice, check_fraction
 from survsql.numerics.inference import CONF_TYPES
-from survsql.registry.dates import Period, completed_years, dated_cohort, followed_fields, no_follow_up, period_days
+from survsql.registry.dates import Period, followed_fields, period_days
 from survsql.registry.margins import Groups
-from survsql.registry.net_result import COLUMNS, METHODS, NetSurvival
-from survsql.registry.net_sums import interval_breaks, interval_sums
+from survsql.registry.net.result import COLUMNS, METHODS, NetSurvival
+from survsql.registry.net.sums import interval_breaks, interval_sums
 from survsql.registry.population import Match, Population
 from survsql.registry.standards import Standard
+from survsql.registry.timeline import Timeline, completed_age
 
 
 @takes_where
@@ -25,10 +26,13 @@ def net_survival(
     source: Any,
     population: Rows,
     *,
-    birth: Column,
-    start: Column,
-    end: Column,
+    birth: Column | None = None,
+    start: Column | None = None,
+    end: Column | None = None,
     event: Column,
+    time: Column | None = None,
+    age: Column | None = None,
+    year: Column | None = None,
     match: Match = None,
     years: float = 5,
     method: str = "pohar-perme",
@@ -51,9 +55,15 @@ def net_survival(
         As for `kaplan_meier`.
     population
         A source with the columns `year`, `age`, those of `match`, and `rate` (deaths per person-year) or `survival`
-        (the probability of surviving one year). Beyond its last age or year, the last is used.
+        (the probability of surviving one year). Stata's `_year`, `_age` and `prob` will do. Beyond its last age or
+        year, the last is used.
     birth, start, end, entry
         Columns or expressions that are dates: of birth, diagnosis, death or last contact, and late entry.
+    time, year
+        In place of `start` and `end`: the years of follow-up, and the calendar year of the start, such as 1994.5 for
+        the middle of 1994. `entry` is then in years since the start.
+    age
+        In place of `birth`: the age at the start, in years. It is taken as exact.
     event
         Whether follow-up ended in death, from any cause.
     match
@@ -86,13 +96,12 @@ def net_survival(
     check_choice("conf_type", conf_type, CONF_TYPES)
     check_fraction("conf_level", conf_level)
     breaks, window = interval_breaks(years, width), None if period is None else period_days(period)
-    dates = {"birth": birth, "start": start, "end": end, "entry": entry}
-    fields = followed_fields(event, weights, group_by)
-    with dated_cohort(source, dates, fields, no_follow_up(entry), connection) as cohort:
+    timeline = Timeline(birth, start, end, entry, time, age, year)
+    with timeline.open(source, followed_fields(event, weights, group_by), connection) as cohort:
         rates = Population.read(population, cohort, match)
         ages = None if standard is None else Standard.read(standard, cohort)
         if ages is not None and ages.ages[0] > 0:
-            youngest = f"{completed_years('birth_on', 'start_on')} < {literal(ages.ages[0])}"
+            youngest = f"{completed_age(cohort)} < {literal(ages.ages[0])}"
             too_young = Rule(youngest, f"age under {ages.ages[0]:g}, where the standard begins")
             cohort.study = replace(cohort.study, rules=(*cohort.study.rules, too_young))
         tally = cohort.tally

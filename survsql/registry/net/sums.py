@@ -10,11 +10,12 @@ from survsql.arrays import Floats, Ints
 from survsql.data.cohort import Cohort
 from survsql.engine.quoting import literal
 from survsql.errors import DataError
-from survsql.registry.dates import YEAR, Period, completed_years, observed_days
-from survsql.registry.diagonals import BORN, Diagonals, cumulative_hazard, first_age, triangle
+from survsql.registry.dates import YEAR, Period
+from survsql.registry.diagonals import Diagonals, cumulative_hazard, first_age, triangle
 from survsql.registry.margins import Groups
-from survsql.registry.population import Population
+from survsql.registry.population import Population, warn_if_far_beyond
 from survsql.registry.standards import Standard
+from survsql.registry.timeline import birth_year, completed_age, observed_days, start_age
 
 MOST_SUMS = 2_000_000  # groups and margins x age groups x intervals
 NOISE = 1e-9  # of an interval: a time this near a break is on it
@@ -30,6 +31,7 @@ class Sums(NamedTuple):
     wy: Floats
     w_excess: Floats  # w (d - r y)
     wwd: Floats
+    y_beyond: Floats  # past the last age or year of the population's table
 
 
 def interval_breaks(years: float, width: float) -> Floats:
@@ -63,15 +65,16 @@ def interval_sums(
             f"Groups x age groups x intervals is {groups.n_rows:,} x {n_ages} x {n_intervals:,}; the limit is "
             f"{MOST_SUMS:,}. Raise width, or analyse a part of the groups at a time."
         )
-    first, last = triangle("aged" if weighted else "(aged + since)"), triangle("(aged + until)")
     h, horizon, year, noise = map(literal, (float(width), float(years), YEAR, NOISE))
+    # Follow-up that ends just where a triangle begins, as it does with whole ages and years, needs no rate there.
+    first, last = triangle("aged" if weighted else "(aged + since)"), triangle(f"(aged + until - {noise} * {h} / 4)")
     steps = {
-        "dated": f"SELECT *, {observed_days(cohort, period)}, {BORN} AS born FROM cohort",
+        "dated": f"SELECT *, {observed_days(cohort, period)}, {birth_year(cohort)} AS born FROM cohort",
         # In years: each person is followed over (since, until], and is `aged` at the start.
         "followed": (
             f"SELECT *, opens / {year} AS since, least(closes / {year}, {horizon}) AS until,\n"
             f"    died AND closes / {year} <= {horizon} + {noise} * {h} AS dies,\n"
-            f"    (start_on - birth_on) / {year} AS aged,\n"
+            f"    {start_age(cohort)} AS aged,\n"
             f"    floor(born)::INTEGER AS birth_year, born - floor(born) AS fraction, {first} AS first\n"
             f"FROM dated WHERE opens < closes AND opens / {year} < {horizon} - 2 * {noise} * {h}"
         ),
@@ -85,7 +88,7 @@ def interval_sums(
 
     age_group = "0" if standard is None else standard.group_sql("age_at_start")
     steps["placed"] = (
-        f"SELECT *, {completed_years('birth_on', 'start_on')} AS age_at_start\n"
+        f"SELECT *, {completed_age(cohort)} AS age_at_start\n"
         f"FROM followed JOIN {diagonals.routes} USING ({', '.join(keys)}, first) JOIN {groups.ids} USING (grp)"
     )
     steps["people"] = (
@@ -99,6 +102,8 @@ def interval_sums(
     for add_up in (_end_pieces, _whole_pieces):
         slots, sums = add_up(cohort, steps, float(width), weighted)
         dense[slots] += np.transpose(sums)
+    overall = Sums(*dense.sum(axis=0))
+    warn_if_far_beyond(float(overall.y_beyond), float(overall.y))
     totals = groups.totals(dense.reshape(groups.n_ids, n_ages, n_intervals, -1))
     return Sums(*np.moveaxis(totals, -1, 0)), diagonals.n_beyond_table
 
@@ -109,7 +114,7 @@ def _end_pieces(cohort: Cohort, steps: dict[str, str], width: float, weighted: b
     w = f"exp({cumulative_hazard('cell', 'middle')} - at_origin)" if weighted else "1"
     slots, sums = _by_slot(
         cohort,
-        ["1", "y", "d", "ry", "w * y", "w * (d - ry)", "w * w * d"],
+        ["1", "y", "d", "ry", "w * y", "w * (d - ry)", "w * w * d", "cell.beyond * y"],
         **steps,
         ends="SELECT *, unnest(CASE WHEN first_j < last_j THEN [first_j, last_j] ELSE [last_j] END) AS j FROM people",
         rated=f"SELECT *, greatest(since, j * {h}) AS low, least(until, (j + 1) * {h}) AS high,\n"
@@ -129,9 +134,9 @@ def _whole_pieces(cohort: Cohort, steps: dict[str, str], width: float, weighted:
     h = literal(width)
     begins, ends = (f"ceil(({first_age(k)} - aged) / {h} - 0.5e0)::INTEGER" for k in ("cell.k", "(cell.k + 1)"))
     weight = f"exp(at_zero + rate * (j + 0.5e0) * {h})" if weighted else "1"
-    slots, (n, r, w, wr) = _by_slot(
+    slots, (n, r, w, wr, beyond) = _by_slot(
         cohort,
-        ["1", "rate", "w", "w * rate"],
+        ["1", "rate", "w", "w * rate", "cell.beyond"],
         **steps,
         crossings="SELECT *, unnest(route) AS cell FROM people",
         runs=f"SELECT *, cell.rate AS rate, {cumulative_hazard('cell', 'aged')} - at_origin AS at_zero,\n"
@@ -139,7 +144,9 @@ def _whole_pieces(cohort: Cohort, steps: dict[str, str], width: float, weighted:
         split="SELECT *, unnest(range(from_j, to_j)) AS j FROM runs",
         pieces=f"SELECT *, {weight} AS w FROM split",
     )
-    return slots, Sums(n=n, y=n * width, d=0 * n, ry=r * width, wy=w * width, w_excess=-wr * width, wwd=0 * n)
+    return slots, Sums(
+        n=n, y=n * width, d=0 * n, ry=r * width, wy=w * width, w_excess=-wr * width, wwd=0 * n, y_beyond=beyond * width
+    )
 
 
 def _by_slot(cohort: Cohort, terms: list[str], /, **steps: str) -> tuple[Ints, Floats]:

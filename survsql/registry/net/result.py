@@ -15,8 +15,8 @@ from survsql.data.breaks import as_numbers
 from survsql.errors import DataError
 from survsql.numerics.inference import critical_value, survival_limits
 from survsql.registry.margins import TOTAL, Groups
-from survsql.registry.net_curves import curves_at, interval_of, standardised
-from survsql.registry.net_sums import NOISE, Sums
+from survsql.registry.net.curves import curves_at, interval_of, standardised
+from survsql.registry.net.sums import NOISE, Sums
 from survsql.registry.population import beyond_table_notes
 from survsql.registry.standards import Standard
 from survsql.registry.suppression import Suppressed, blanked, hidden_cells

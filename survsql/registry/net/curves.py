@@ -3,7 +3,7 @@
 import numpy as np
 
 from survsql.arrays import Floats, Ints
-from survsql.registry.net_sums import NOISE, Sums
+from survsql.registry.net.sums import NOISE, Sums
 
 
 def interval_of(breaks: Floats, times: Floats) -> Ints:

@@ -1,0 +1,1 @@
+"""Net, relative and expected survival."""
