@@ -140,6 +140,8 @@ class Session:
             if is_interruption(error):
                 raise KeyboardInterrupt from None
             raise DataError(_first_paragraph(error)) from None
+        finally:
+            reader.close()  # a caller may stop early, and an open result keeps the connection busy
 
     def frames(self, sql: str, size: int | None = None) -> Iterator[pl.DataFrame]:
         """A result of any size, streamed as Polars frames."""
