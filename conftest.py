@@ -21,7 +21,7 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
-collect_ignore = ["survsql/__main__.py", "tests/support/startup"]
+collect_ignore = ["survsql/__main__.py", "survsql/dbt.py", "tests/support/startup"]
 
 
 def pytest_addoption(parser):

@@ -57,6 +57,7 @@ def suites(scale: float = 1.0) -> dict[str, list[Job]]:
     cox = ("peers.coxstream_cox", "peers.survival_cox", "peers.lifelines_cox")
     counted, read = {"floor": "ours.group_by_floor"}, {"floor": "ours.read_floor"}
     plain, limited = _model("cox", ten), _model("cox", ten, **limit)
+    scored = {"terms": plain.options["terms"], **limit}
     bounded: dict[str, Any] = {"gigabytes": 1.5, "repeats": 1}
     return {
         "speed": [
@@ -103,6 +104,15 @@ def suites(scale: float = 1.0) -> dict[str, list[Job]]:
             ),
             Job("Cox, 400 rows", _model("cox", Data("narrow", 400)), seconds=0.05),
             Job("survsql --help", Run("ours.command_help", Data("narrow", 400)), seconds=0.3),
+        ],
+        "stored": [
+            Job(
+                "Scoring with a stored model in SQL",
+                Run("scoring.in_sql", ten, scored),
+                base=Run("scoring.in_python", ten, scored),
+                within=2,
+                gigabytes=1.5,
+            ),
         ],
         "memory": [
             Job("Kaplan-Meier, continuous", _curve("km", ten, "exact", **limit), **bounded),

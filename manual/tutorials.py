@@ -83,7 +83,8 @@ def _sql_runner() -> Callable[[str], None]:
 
     def run(code: str) -> None:
         for statement in connection.extract_statements(code):
-            if (rows := connection.sql(statement.query)) is not None:
+            rows = connection.sql(statement.query)
+            if rows is not None and statement.type.name == "SELECT":  # the others give only a count of rows
                 rows.show(max_width=120)
 
     return run

@@ -22,7 +22,7 @@ LAYERS = [
     {"plots"},
     {"verbs"},
     {"plugin"},
-    {"cli", "__main__"},
+    {"cli", "dbt", "__main__"},
 ]
 LAYER = {name: i for i, names in enumerate(LAYERS) for name in names}
 

@@ -30,6 +30,7 @@ class Fits(Table, Generic[R]):
     """
 
     fits: Mapping[Any, R]
+    _group_by: tuple[str, ...] = ()  # as the source has them; `table` renames one whose name a fit's table has too
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every group's model to one file, a line each. `survsql.load` and the `surv_model_*` macros read it.
@@ -46,7 +47,7 @@ class Fits(Table, Generic[R]):
                 raise DataError("This kind of model cannot be saved. Keep its table.")
             labels, state = key if isinstance(key, tuple) else (key,), state_of(fit)
             state.require("save")
-            texts.append(model_text(state, None, Group(tuple(self._table.columns[: len(labels)]), label_texts(labels))))
+            texts.append(model_text(state, None, Group(self._group_by, label_texts(labels))))
         write_texts(texts, path)
 
 
@@ -70,6 +71,7 @@ def by_group(function: Callable[..., R], source: Any, *, group_by: Labels = None
     first = next(iter(fits.values()))
     return Fits(
         fits=fits,
+        _group_by=tuple(labels.columns),
         sql=first.sql,
         _tally=Tally(sum(f.n or 0 for f in fits.values()), sum(f.n_events or 0 for f in fits.values()), dropped),
         _table=pl.concat(tables, how="diagonal_relaxed"),

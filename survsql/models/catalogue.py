@@ -88,4 +88,4 @@ def _by_group(models: Sequence[SavedModel]) -> Fits[Fit]:
         names = group.columns if len(group.columns) == len(group.labels) else None
         tables.append(with_labels(pl.DataFrame([group.labels], names, orient="row"), fit.table))
     table = pl.concat(tables, how="diagonal_relaxed")
-    return Fits(fits=fits, _table=table, _name=f"Saved models of {len(fits):,} groups")
+    return Fits(fits=fits, _group_by=tuple(group.columns), _table=table, _name=f"Saved models of {len(fits):,} groups")

@@ -159,7 +159,9 @@ def _conformed(verb: Verb, frame: pl.DataFrame, arguments: dict[str, Any], sessi
     found = {name: name for name in frame.columns}
     for argument, name in echoed(verb).items():
         written = name if argument == "models" else arguments.get(argument)
-        if spelled := [text for text in (f"{written}_group", written) if text in frame.columns and written]:
+        # Where a key has the name of a group's column, it is the group's that gives way.
+        spellings = [written] if argument == "keys" else [f"{written}_group", written]
+        if spelled := [text for text in spellings if text in frame.columns and written]:
             found[name] = spelled[0]
     types = result_types(verb)
     listed = ", ".join(

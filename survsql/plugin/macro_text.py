@@ -256,7 +256,8 @@ def verb_query(verb: Verb, link: Link) -> str:
 def _witness(argument: str) -> str:
     """A NULL that has the type of an argument or, for a table of models, of its groups."""
     if argument == "models":
-        return "(SELECT grp FROM (FROM _surv_table_0 UNION ALL BY NAME SELECT NULL AS grp) LIMIT 0)"
+        # Where the table has no grp, the outer one is found: the groups then come from the models' text.
+        return "(SELECT (SELECT grp FROM _surv_table_0 LIMIT 0) FROM (SELECT NULL::VARCHAR AS grp))"
     return f"any_value(_surv_r.{slot(argument)}) FILTER (false)"
 
 

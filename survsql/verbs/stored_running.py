@@ -50,6 +50,8 @@ def fit_models(verb: FitVerb, source: Source | None, given: dict[str, Any]) -> I
     check_choice("model", model, verb.estimators)
     options, arguments = verb.options[model], {}
     for name, value in given.items():
+        if name not in options and f"{model}_{name}" in options:
+            raise DataError(f"For the model {model!r}, give {name} as {model}_{name}.")
         if name not in options:
             raise DataError(f"{name} does not apply to the model {model!r}.")
         if options[name].name in arguments:

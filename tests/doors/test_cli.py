@@ -71,7 +71,9 @@ def test_simulate_is_seeded_and_has_the_stated_effects(tmp_path):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, survsql.cli.parser as c; c.build_parser(); print({'duckdb', 'numpy', 'polars'} & set(sys.modules))"
+    code = (
+        "import sys, survsql.cli.parser as c; c.build_parser(); print({'duckdb', 'numpy', 'polars'} & set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 

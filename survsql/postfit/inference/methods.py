@@ -76,6 +76,11 @@ def term_tests(state: FitState, method: str | None = None) -> Table:
 def contrast(state: FitState, contrasts: Mapping[str, float]) -> Table:
     """A weighted sum of coefficients, named as in `table`, with its Wald test and its ratio.
 
+    Parameters
+    ----------
+    contrasts
+        Each coefficient's weight, by its name, such as {'age': 10}.
+
     Examples
     --------
     >>> fit = ss.cox(trial, "weeks", "relapsed", "arm")
@@ -101,6 +106,11 @@ def ratio(state: FitState, profile: Profile, reference: Profile) -> Table:
     A column that only one names has that value in both. One that neither names may be left out unless it
     interacts with one that differs. The two must be in one stratum.
 
+    Parameters
+    ----------
+    profile, reference
+        The values of the covariates to compare, and those to compare them with, such as {'age': 70, 'sex': 'F'}.
+
     Examples
     --------
     >>> fit = ss.cox(trial, "weeks", "relapsed", "arm")
@@ -117,6 +127,11 @@ def profile_limits(state: FitState, terms: Names = None) -> Table:
     """Profile-likelihood limits for the ratios of all or some terms.
 
     They stay valid where Wald's fail: an infinite coefficient has one finite limit.
+
+    Parameters
+    ----------
+    terms
+        The terms to give limits for. By default, all.
 
     Examples
     --------

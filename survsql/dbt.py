@@ -1,0 +1,14 @@
+"""A plugin for dbt-duckdb, which gives every model the `surv_*` macros. Name it in a profile as `survsql.dbt`."""
+
+from dbt.adapters.duckdb.plugins import BasePlugin
+from duckdb import DuckDBPyConnection
+
+from survsql.plugin.connection import install
+
+
+class Plugin(BasePlugin):  # type: ignore[misc]
+    """The macros are temporary, and dbt runs each model on a cursor of its own, so each cursor is given them."""
+
+    def configure_cursor(self, cursor: DuckDBPyConnection) -> None:
+        """Install the macros. dbt calls this before it begins a transaction."""
+        install(cursor)
