@@ -94,6 +94,7 @@ def match(
     caliper: float | None = 0.2,
     exact: Labels = None,
     keys: Labels = None,
+    penalty: float = 0.0,
     connection: DuckDBPyConnection | None = None,
 ) -> MatchedRows:
     """Match each treated row to its nearest controls, without replacement. The result is a source.
@@ -118,6 +119,8 @@ def match(
     keys
         The columns to carry along. By default, all of them. Ties are broken by a hash of these columns, so the order
         of the rows does not matter.
+    penalty
+        A ridge penalty for the propensity model, as in `logistic`, for when there are many covariates.
 
     Examples
     --------
@@ -141,7 +144,7 @@ def match(
         columns, carried = [column.sql for column in design.columns], {name: name for name in kept.values()}
         keyed = load_keyed_rows(cohort, columns, extra=hashes, derived=carried, centre=_steady_centre(cohort, columns))
         rows = keyed.rows
-        state = fit_propensity(design, rows)
+        state = fit_propensity(design, rows, penalty=penalty)
         progress.report("Matching")
         score = _steady_score(state, rows)
         treated, controls, spread = _in_order(rows, score)

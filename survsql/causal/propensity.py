@@ -9,6 +9,7 @@ from survsql.data.formula.design import Design
 from survsql.data.rows.model_rows import ModelRows
 from survsql.errors import DataError
 from survsql.fitting.fit import fit_rows, warn_of
+from survsql.fitting.penalties import checked_ridge
 from survsql.fitting.state import FitState
 from survsql.models.logistic.fit import ONE_TIME
 from survsql.models.logistic.model import Logistic
@@ -28,9 +29,9 @@ def treatment_fields(treatment: str) -> list[Field]:
     return [ONE_TIME, Treatment("event", treatment, "event")]
 
 
-def fit_propensity(design: Design, rows: ModelRows, conf_level: float = 0.95) -> FitState:
+def fit_propensity(design: Design, rows: ModelRows, conf_level: float = 0.95, *, penalty: float = 0.0) -> FitState:
     """Fit the model. Where it tells a row's treatment for certain, that row has nobody to be compared with."""
-    state = fit_rows(Logistic(), (design,), rows, conf_level)
+    state = fit_rows(Logistic(checked_ridge(penalty)), (design,), rows, conf_level)
     treatment, infinite = rows.cohort.fields["event"].described, state.maximum.infinite[1:]
     if infinite.any():
         # Once one term separates the rows, the others drift too, but far less.

@@ -81,6 +81,7 @@ def weights(
     weights: Column | None = None,
     sampling_weights: Column | None = None,
     keys: Labels = None,
+    penalty: float = 0.0,
     connection: DuckDBPyConnection | None = None,
 ) -> WeightedRows:
     """Weight the treated and the controls so that their covariates are alike. The result is a source.
@@ -107,6 +108,8 @@ def weights(
         The weights of a survey. The model is weighted by them, and `weight` includes them.
     keys
         The columns to carry along. By default, all of them.
+    penalty
+        A ridge penalty for the propensity model, as in `logistic`, for when there are many covariates.
 
     Examples
     --------
@@ -126,7 +129,7 @@ def weights(
         cohort.collapse()
         design = design.learned(cohort)
         rows = load_rows(cohort, [column.sql for column in design.columns])
-        state = fit_propensity(design, rows)
+        state = fit_propensity(design, rows, penalty=penalty)
         treated, controls = BinaryLikelihood(rows.blocks, 0.0).totals
         centred = state.layout.centring(rows.centre) @ state.maximum.estimate
         progress.report("Weighting")

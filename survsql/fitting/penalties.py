@@ -11,6 +11,7 @@ from survsql.arrays import Bools, Floats
 from survsql.data.rows.model_rows import ModelRows
 from survsql.engine.blocks import Block
 from survsql.engine.row_values import RowValues
+from survsql.errors import DataError
 from survsql.fitting.layout import Layout
 from survsql.fitting.likelihood import Likelihood
 from survsql.numerics.newton import Evaluation
@@ -23,6 +24,13 @@ NO_INFERENCE = dict.fromkeys(
     ),
     _BIASED,
 )
+
+
+def checked_ridge(penalty: object) -> float:
+    """The option `penalty` of a model that takes one ridge penalty."""
+    if not isinstance(penalty, int | float | np.integer | np.floating) or not 0 <= penalty < np.inf:
+        raise DataError(f"penalty must be one finite number, zero or more; got {penalty!r}.")
+    return float(penalty)
 
 
 class Moments(NamedTuple):

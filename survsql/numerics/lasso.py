@@ -43,13 +43,12 @@ def lasso_minimum(curvature: Floats, linear: Floats, penalty: Floats, start: Flo
 
 
 def _solved(curvature: Floats, right: Floats, active: Bools) -> Floats:
-    from scipy.linalg import LinAlgError, cho_factor, cho_solve
-
+    """By NumPy, because SciPy brings a BLAS of its own, whose threads would spin beside ours."""
     found, places = np.zeros(len(right)), np.flatnonzero(active)
     if len(places):
         inner = curvature if active.all() else curvature.take(places, axis=0).take(places, axis=1)
         try:
-            found[places] = cho_solve(cho_factor(inner.T, check_finite=False), right[places], check_finite=False)
-        except LinAlgError:
+            found[places] = np.linalg.solve(inner, right[places])
+        except np.linalg.LinAlgError:
             found[places] = np.linalg.lstsq(inner, right[places])[0]
     return found

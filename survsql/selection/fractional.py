@@ -22,6 +22,7 @@ from survsql.postfit.fit import Fit
 from survsql.results import nan_to_null, result
 from survsql.selection.models import ChiSquare, Models
 from survsql.selection.prepared import Prepared, read, refit, selectable
+from survsql.selection.repeating import repeatable
 from survsql.selection.scale import effect_label, straight_term, value_quantiles
 from survsql.selection.screens import is_below
 from survsql.selection.search import TEST_COLUMNS, Selection, cells, check_level
@@ -72,6 +73,7 @@ class FractionalPolynomial(Selection):
         return plot_shape(self._curve, self._term, effect_label(state_of(self.fit)), ax)
 
 
+@repeatable
 def fractional_polynomial(
     fit: Fit, term: str, *, degree: int = 2, shift: float = 0.0, scale: float = 1.0, p_enter: float = 0.05
 ) -> FractionalPolynomial:

@@ -11,13 +11,17 @@ from survsql.curves.sample import Sample
 from survsql.curves.survival.curve import parts_of
 from survsql.curves.survival.product_limit import curves_of
 from survsql.curves.survival.survival_curve import KaplanMeier
+from survsql.data.cohort import Cohort
 from survsql.data.fields import Field
 from survsql.data.study import Study
 from survsql.errors import DataError
 from survsql.fitting.fit import finished
+from survsql.fitting.model import Model
 from survsql.fitting.problem import Problem
 from survsql.fitting.state import FitState, read_rows
 from survsql.models.cox.model import Cox
+from survsql.models.logistic.model import Logistic
+from survsql.models.penalised.model import PenalisedCox
 from survsql.numerics.inference import critical_value, normal_p_value
 from survsql.results import Table, format_value, result
 from survsql.selection.scores import Score
@@ -124,13 +128,18 @@ def mean_predictions(study: Study, score: Score, breaks: Sequence[float], surviv
 
 def slope_of(study: Study, linear: Score, fit: FitState | None, conf_level: float) -> dict[str, float | None]:
     """The fields of a `Calibration` from refitting the linear predictor: in the fit's kind of model, or else Cox's."""
-    model = Cox() if fit is None else replace(fit.model, firth=False) if isinstance(fit.model, Cox) else fit.model
     with linear.read_by(study, Field("covariate_0", "index", "number", linear.sql)).open() as cohort:
-        cohort.collapse()
-        rows = read_rows(model, cohort, ["covariate_0"])
-        model.check(rows)
-        problem = Problem.of(model, rows, (1,), sampled=True)
-        found = finished(problem, problem.search(None, np.ones(problem.layout.size, bool)), (), conf_level)
+        return refitted_slope(cohort, "covariate_0", Cox() if fit is None else fit.model, conf_level)
+
+
+def refitted_slope(cohort: Cohort, sql: str, model: Model, conf_level: float) -> dict[str, float | None]:
+    """The coefficient of an expression as the only covariate of a model, which is fitted without any penalty."""
+    model = _unpenalised(model)
+    cohort.collapse()
+    rows = read_rows(model, cohort, [sql])
+    model.check(rows)
+    problem = Problem.of(model, rows, (1,), sampled=True)
+    found = finished(problem, problem.search(None, np.ones(problem.layout.size, bool)), (), conf_level)
     j = problem.layout.parts[0].slopes.start
     if not found.maximum.is_settled or found.status[j] != "ok":
         return dict.fromkeys(["slope", "std_err", "lower", "upper", "p_value"])
@@ -138,3 +147,11 @@ def slope_of(study: Study, linear: Score, fit: FitState | None, conf_level: floa
     width = critical_value(conf_level) * std_err
     p_value = float(normal_p_value(np.array([(slope - 1) / std_err]))[0]) if std_err else None
     return {"slope": slope, "std_err": std_err, "lower": slope - width, "upper": slope + width, "p_value": p_value}
+
+
+def _unpenalised(model: Model) -> Model:
+    if isinstance(model, PenalisedCox):
+        return Cox(model.ties)
+    if isinstance(model, Logistic):
+        return Logistic()
+    return replace(model, firth=False) if isinstance(model, Cox) else model

@@ -11,13 +11,14 @@ from survsql import progress
 from survsql.arrays import Floats
 from survsql.data.fields import Times
 from survsql.data.study import Study
+from survsql.engine.quoting import literal
 from survsql.errors import DataError, check_choice, count_of, quiet, warn
 from survsql.fitting.fit import fit_rows
 from survsql.fitting.predictor import Request
-from survsql.fitting.problem import Problem
 from survsql.fitting.state import FitState, read_rows, state_of
+from survsql.models.additive.hazards import Additive
+from survsql.models.additive.model import fit_additive
 from survsql.models.catalogue import result_of
-from survsql.models.cox.model import Cox
 from survsql.models.penalised.fitting import fit_penalised
 from survsql.models.penalised.model import PenalisedCox
 from survsql.postfit.fit import Fit
@@ -26,9 +27,9 @@ from survsql.postfit.measures.brier import brier_of
 from survsql.postfit.measures.calibration import at_each_time
 from survsql.postfit.measures.concordance import concordance_of
 from survsql.postfit.measures.methods import Outcomes, ranked, risks_of, with_outcomes
-from survsql.postfit.measures.scored import Scored
 from survsql.postfit.prediction.new_rows import prediction_times
 from survsql.results import Table, nan_to_null
+from survsql.selection.validation import refitted_slope
 from survsql.validation.resampling import Resampler
 
 Measures = dict[tuple[str, float | None], Any]  # by name and time; None where one is undefined
@@ -78,6 +79,8 @@ def internal(
             raise DataError(f"{name} must be a whole number, {least} or more; got {value!r}.")
     for need in ("own_outcomes", "concordance" if times is None else "brier_score"):
         state.require(need, "Internal validation")
+    if state.study is None:
+        raise DataError("Internal validation needs the rows that the model was fitted to, and a saved model has none.")
     if not state.has("time") or not state.has("event"):
         raise DataError("Internal validation needs the times and events that a model was fitted to. This has none.")
     if state.has("entry") and not state.has("cluster"):
@@ -142,49 +145,44 @@ def _rebuilt(state: FitState, study: Study) -> FitState:
     if state.chosen_by is not None:
         return state_of(state.chosen_by.search(result_of(_rebuilt(state.chosen_by.start, study))).fit)
     with replace(state, study=study).reopened() as cohort:
+        cohort.collapse()
         if isinstance(state.model, PenalisedCox):
             return fit_penalised(state.model, cohort, state.design)
-        cohort.collapse()
-        return fit_rows(state.model, state.designs, read_rows(state.model, cohort, state.columns), state.conf_level)
+        rows = read_rows(state.model, cohort, state.columns)
+        if isinstance(state.model, Additive):
+            return fit_additive(state.design, rows, state.model.min_at_risk, state.conf_level)
+        return fit_rows(state.model, state.designs, rows, state.conf_level)
 
 
 def _measures(state: FitState, study: Study | None, times: Floats) -> Measures:
     """The measures on a study's rows, or on the fit's own."""
     found: Measures = {}
+    has_score = "concordance" not in state.model.unsupported(state)
+    has_slope = has_score and len(state.designs) == 1
     predictor = state.model.predictor(state, Request(times, limits=False)) if len(times) else None
     with with_outcomes(state, "Internal validation", Outcomes(), study=study) as rows:
-        scored = Scored(rows, times, lambda block: block["x"].T, state.conf_level)
-        if "concordance" not in state.model.unsupported(state):
-            score = state.model.risk_score(state)
-            found["concordance", None] = concordance_of(rows, score.ordering).estimate
-        if isinstance(state.model, Cox):
-            found["slope", None] = _slope(state, scored.copy())
+        if has_score:
+            found["concordance", None] = concordance_of(rows, state.model.risk_score(state).ordering).estimate
+        if has_slope:
+            found["slope", None] = _slope(replace(state, study=study or state.study)) if rows.tally.n_events else None
         if predictor is None:
             return found
         risks = risks_of(state, rows, times, predictor).checked()
         tables = auc_of(ranked(state, risks.copy())).table, brier_of(risks.copy(), limits=False).table
         for name, table in zip(("auc", "brier", "explained"), (*tables, tables[1]), strict=True):
             found |= {(name, time): value for time, value in table.select("time", name).iter_rows()}
-        if not isinstance(state.model, Cox):
+        if not has_slope:
             found |= {("slope", time): fitted.slope().get("slope") for time, _, fitted in at_each_time(risks)}
     return found
 
 
-def _slope(state: FitState, scored: Scored) -> float | None:
-    """The coefficient of the linear predictor as the only covariate of a Cox model, with the same strata."""
-    assert isinstance(state.model, Cox)
-    score, rows = state.model.risk_score(state), scored.rows
-    if not rows.tally.n_events:
+def _slope(state: FitState) -> float | None:
+    """The factor by which the coefficients should be multiplied to suit the rows of the state's study."""
+    terms = zip(state.maximum.estimate[state.slopes].tolist(), state.columns, strict=True)
+    if not (products := [f"{literal(coef)} * ({sql})" for coef, sql in terms if coef]):
         return None
-    blocks = rows.blocks.with_columns(lambda block: {"x": score(block)[:, None]}, without=["offset"])
-    mean = blocks.sum(lambda block: block["weight"] @ block["x"]) / blocks.sum(lambda block: block["weight"].sum())
-    extent = np.array([max(blocks.map(lambda block: np.abs(block["x"] - mean).max()))])
-    changed = {"centre": np.zeros(1), "means": mean, "extent": extent, "mean_offset": 0.0, "event_sums": None}
-    if extent[0] < 1e-12:
-        return None
-    problem = Problem.of(Cox(state.model.ties), replace(rows, blocks=blocks, **changed), (1,))
-    maximum = problem.maximise()
-    return float(maximum.estimate[0]) if maximum.converged and maximum.free[0] else None
+    with state.reopened() as cohort:  # a list, because DuckDB limits the depth of a long sum
+        return refitted_slope(cohort, f"list_sum([{', '.join(products)}])", state.model, state.conf_level)["slope"]
 
 
 def _table(apparent: Measures, optimism: Floats) -> pl.DataFrame:

@@ -11,13 +11,19 @@ _OUTCOME = {name: f"newdata_{name}" for name in ("time", "event", "entry", "weig
 _CALIBRATION = (
     "time observed expected oe_ratio oe_lower oe_upper slope slope_std_err slope_lower slope_upper ici e50 e90 e_max"
 )
+_GROUPS = f"time risk_group:count n predicted observed {LIMITS}"
+_CURVE = "time predicted observed lower upper"
 _NET_BENEFIT = "time threshold net_benefit treat_all treated true_positive false_positive"
 _INTERNAL = f"measure:text time apparent optimism corrected n_resamples:count {_COUNTS}"
 _PENALTIES = f"penalty best_penalty one_se_penalty {_COUNTS} converged:flag"
 _PLOTS = ("path", "cross-validation")
 
 # A model that is fitted and then judged. It is Cox's unless an option says otherwise.
-_MODELS = (Call("cox"), Call("parametric", when="distribution"))
+_MODELS = (
+    Call("cox"),
+    Call("parametric", when="distribution"),
+    Call("fine_gray", when="of", renamed={"cause": "event"}),
+)
 _RESAMPLING = Call("validation.internal", renamed={"method": "resampling"})
 
 
@@ -25,11 +31,9 @@ def _plot_cross_validation(answer: Any) -> Any:
     return answer.plot(kind="cross-validation")
 
 
-def _of_fit(method: str, what: str, columns: str, plot: Any = None) -> Verb:
-    calls = (_MODELS, Call(method, renamed=_OUTCOME))
-    return Verb(
-        method.replace("_", "-"), f"{what} of a Cox or parametric model", calls, f"{columns} {_COUNTS}", plot=plot
-    )
+def _of_cox(name: str, what: str, columns: str, method: str, *then: str, plot: Any = draw) -> Verb:
+    """Other models have the same measures through the `model-*` verb that follows from this one."""
+    return Verb(name, f"{what} of a Cox model", ("cox", Call(method, renamed=_OUTCOME), *then), columns, plot=plot)
 
 
 VERBS = [
@@ -63,14 +67,14 @@ VERBS = [
         "validate-calibration-groups",
         "observed and predicted risk, by group of a column of risks",
         ("validation.calibration", "grouped"),
-        f"time risk_group:count n predicted observed {LIMITS}",
+        _GROUPS,
         plot=draw,
     ),
     Verb(
         "validate-calibration-curve",
         "smooth calibration curve of a column of risks",
         ("validation.calibration", "curve"),
-        "time predicted observed lower upper",
+        _CURVE,
         plot=draw,
     ),
     Verb(
@@ -80,10 +84,12 @@ VERBS = [
         f"{_NET_BENEFIT} {_COUNTS}",
         plot=draw,
     ),
-    _of_fit("auc", "AUC over time", f"time auc {LIMITS}"),
-    _of_fit("calibration", "calibration", _CALIBRATION, draw),
-    _of_fit("net_benefit", "net benefit and decision curve", _NET_BENEFIT, draw),
-    Verb("validate", "internal validation of a Cox or parametric model", (_MODELS, _RESAMPLING), _INTERNAL),
+    _of_cox("auc", "AUC over time", f"time auc {LIMITS} {_COUNTS}", "auc", plot=None),
+    _of_cox("calibration", "calibration", f"{_CALIBRATION} {_COUNTS}", "calibration"),
+    _of_cox("calibration-groups", "observed and predicted risk in the risk groups", _GROUPS, "calibration", "grouped"),
+    _of_cox("calibration-curve", "smooth calibration curve", _CURVE, "calibration", "curve"),
+    _of_cox("net-benefit", "net benefit and decision curve", f"{_NET_BENEFIT} {_COUNTS}", "net_benefit"),
+    Verb("validate", "internal validation of a Cox, parametric or Fine-Gray model", (_MODELS, _RESAMPLING), _INTERNAL),
     Verb(
         "stepwise-validate",
         "internal validation of a stepwise search",

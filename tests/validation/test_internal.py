@@ -1,5 +1,7 @@
 """Internal validation, by what it must find where the truth is known."""
 
+import warnings
+
 import numpy as np
 import polars as pl
 import pytest
@@ -88,3 +90,49 @@ def test_competing_risks_are_judged_as_such(rows):
     expected = ss.validation.auc(rows, "time", "cause", "x", of=1, times=12).table["auc"]
     assert_close(found.filter(measure="auc")["apparent"], expected)
     assert found["n_resamples"].to_list() == [1] * 5
+
+
+def held_out(rows, fitted, measure):
+    """The mean over sites of a measure of the model that was built from the other sites."""
+    sites = rows["site"].unique()
+    return np.mean([measure(fitted(rows.filter(pl.col("site") != site)), rows.filter(site=site)) for site in sites])
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda rows, formula: ss.logistic(rows, "event", formula, cluster="site"),
+        pytest.param(
+            lambda rows, formula: ss.parametric(rows, "time", "event", formula, cluster="site"),
+            marks=pytest.mark.thorough,
+        ),
+    ],
+)
+def test_the_slope_is_refitted_in_the_same_kind_of_model(rows, model):
+    def slope(fit, held):
+        scored = held.with_columns(u=fit.predict(held).pl()["linear_predictor"])
+        return model(scored, "u").table["coef"][1]
+
+    found = ss.validation.internal(model(rows, "x + z"), method="folds", folds=3).table.filter(measure="slope")
+    with warnings.catch_warnings(action="ignore"):  # of a robust variance from one cluster
+        expected = held_out(rows, lambda rows: model(rows, "x + z"), slope)
+    assert_columns(found, {"apparent": [1], "corrected": [expected]})
+
+
+@pytest.mark.thorough
+def test_a_fractional_polynomial_is_chosen_again_in_each_resample():
+    rows, _ = noise(150, 1)
+    found = ss.selection.fractional_polynomial(ss.cox(rows, "t", "e", "id"), "id", shift=1, p_enter=0.999)
+    repeated = ss.validation.internal(found, repeats=3)
+    as_if_planned = ss.validation.internal(ss.cox(rows, "t", "e", found.formula), repeats=3).table
+    assert "repeated in each resample" in repr(repeated)
+    assert_close(repeated.table["apparent"], as_if_planned["apparent"])
+    assert repeated.table["optimism"][0] != as_if_planned["optimism"][0]
+
+
+@pytest.mark.thorough
+def test_an_additive_model_is_judged_by_its_curves(rows):
+    fit = ss.aalen(rows, "time", "event", "z")
+    found = ss.validation.internal(fit, repeats=2, times=12).table.filter(measure="auc")
+    assert_close(found["apparent"], ss.validation.auc(rows, "time", "event", "z", times=12).table["auc"])
+    assert found["n_resamples"][0] == 2

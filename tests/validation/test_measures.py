@@ -205,3 +205,15 @@ def test_every_door_gives_rs_answers(rows, door):
     options = {"time": "time", "event": "cause", "of": 1, "times": [12], "thresholds": [0.1, 0.3, 0.6]}
     found = through(door, "validate-net-benefit", rows, risk="a", **options)
     assert_close(found["net_benefit"], answers()["competing_benefit"])
+
+
+def test_the_slope_with_competing_risks_allows_for_late_entry(rows):
+    found = validation.calibration(rows, "time", "cause", "a", of=1, times=12, bins=1, entry="entry").table
+    cut = rows.with_columns(pl.col("cause") * (pl.col("time") <= 12), u=(-(1 - pl.col("a")).log()).log())
+    expected = ss.fine_gray(cut, "least(time, 12)", "cause", "u", of=1, entry="entry", where="entry < 12").table
+    assert_columns(found, {"slope": expected["coef"]})
+
+
+def test_a_concordance_beyond_follow_up_is_refused(rows):
+    with pytest.raises(ss.DataError, match="tau is 365, which is beyond the last follow-up"):
+        validation.concordance(rows, "time", "event", "a", method="uno", tau=365)

@@ -155,3 +155,55 @@ def test_every_door_gives_glmnets_answers(rows, door):
     assert_close(through(door, "penalised", rows, penalty=[0.08], **options)["coef"], expected[5:10])
     found = through(door, "penalised-path", rows, penalty=PENALTIES, fold_by="z", **options)
     assert_close(found["coef"], expected, atol=PATH)
+
+
+@pytest.fixture(scope="module")
+def claims():
+    """Rows with a factor of 60 levels and 60 rare flags, which blocks keep sparse; and their design, written out."""
+    random, n = np.random.default_rng(5), 900
+    flags, ward, age = random.random((n, 60)) < 0.02, np.arange(n) % 60, random.normal(60, 10, n)
+    time = np.ceil(10 * random.exponential(np.exp(-0.03 * (age - 60) - flags[:, :9].sum(axis=1) - (ward % 7 == 1))))
+    rows = pl.from_numpy(flags * 1.0).with_columns(age=age, ward=ward, time=time, event=random.random(n) < 0.7)
+    x = np.column_stack([flags, age, ward[:, None] == np.arange(1, 60)])
+    return rows, " + ".join([*rows.columns[:61], "C(ward)"]), x
+
+
+def test_sparse_columns_meet_the_conditions_for_a_minimum(claims, any_blocks):
+    rows, formula, x = claims
+    rows = rows.with_columns(entry=(pl.col("time") / 3).floor(), half=pl.int_range(len(x)) // 450)
+    options = {"entry": "entry", "strata": "half", "keep": "age", "l1_ratio": 0.7, "n_penalties": 3}
+    fit = ss.penalised(rows, "time", "event", formula, penalty=0.02, **options)
+    assert_minimum(fit, x, 0.7, *(rows[name].to_numpy() for name in ("time", "event", "entry", "half")))
+    assert 20 < (fit.table["coef"] == 0).sum() < 100
+
+
+def test_sparse_columns_are_cross_validated_as_dense_ones(claims):
+    """Adding 1 to a column changes no coefficient, and leaves it no zeros."""
+    rows, formula, x = claims
+    dense = pl.from_numpy(x + 1).hstack(rows.select("time", "event", "age"))
+    options = {"penalty": [0.06, 0.02], "fold_by": "floor(100 * age) % 3"}
+    fit = ss.penalised(rows, "time", "event", formula, **options)
+    expected = ss.penalised(dense, "time", "event", dense.columns[:120], **options)
+    assert_columns(fit.penalties().table, expected.penalties().table)
+    assert_close(fit.concordance(method="uno").estimate, expected.concordance(method="uno").estimate)
+
+
+def test_ridge_logistic_regression_on_sparse_columns_has_no_slope(claims, any_blocks):
+    rows, formula, x = claims
+    intercept, *beta = ss.logistic(rows, "event", formula, penalty=0.1).table["coef"]
+    residual = rows["event"].to_numpy() - 1 / (1 + np.exp(-intercept - x @ beta))
+    assert_close([residual.mean(), *residual @ x / len(x)], [0, *0.1 * x.var(axis=0) * beta], atol=1e-9)
+
+
+def test_a_propensity_model_takes_a_ridge_penalty(rows):
+    """The weights are frequency weights, so the answer is glmnet's."""
+    expected = r_answers("validation")["logistic"]
+    assert_close(ss.causal.weights(rows, "event", FORMULA, weights="w", penalty=0.05).fit.table["coef"], expected)
+    repeated = rows[np.repeat(np.arange(rows.height), rows["w"])].select("event", "x", "z", "age", "arm")
+    assert_close(ss.causal.match(repeated, "event = 0", FORMULA, penalty=0.05).fit.table["coef"], np.negative(expected))
+
+
+def test_a_landmark_is_late_entry(rows):
+    options = {"penalty": 0.05, "n_penalties": 2}
+    expected = ss.penalised(rows.filter(pl.col("time") > 5), "time", "event", FORMULA, **options)
+    assert_columns(ss.penalised(rows, "time", "event", FORMULA, survived_to=5, **options).table, expected.table)

@@ -12,11 +12,11 @@ from survsql.data.formula.terms import Formula
 from survsql.data.landmark import enters_at_survived_to
 from survsql.data.reading.sources import takes_where
 from survsql.data.rows.loading import load_rows
-from survsql.data.rows.model_rows import new_store
+from survsql.data.rows.model_rows import ModelRows, new_store
 from survsql.data.rows.row_output import lasting_budget
 from survsql.data.study import Study
 from survsql.engine.blocks import Block, Store
-from survsql.errors import DataError, FitWarning, check_fraction, count_of, warn
+from survsql.errors import DataError, FitWarning, check_fraction, warn
 from survsql.fitting.groups import by_group
 from survsql.fitting.near_collinearity import near_collinearity
 from survsql.fitting.state import FitState, Inputs
@@ -76,49 +76,54 @@ def aalen(
         design = design.learned(cohort)
         if (p := len(design.columns)) > MOST_COLUMNS:
             raise DataError(f"The formula has {p:,} columns; the limit for an additive model is {MOST_COLUMNS}.")
-        rows, session = load_rows(cohort, [column.sql for column in design.columns]), cohort.session
-        if not rows.tally.n_events:
-            raise DataError(f"There are no events in {count_of(rows.tally.n, 'row')}. Check event {event!r}.")
-        squares, last_exit = rows.blocks.sum(cohort_squares), max(rows.blocks.sum(_last_exit))
-        free = independent_columns(squares)
-        least = 3 * int(free[1:].sum()) if min_at_risk is None else min_at_risk
-        estimator = LeastSquares.of(rows, free, squares, least)
-        progress.report("Fitting")
-        steps = estimator.steps(new_store(session), Store(lasting_budget(session)))
-        used = [part for part in steps if part.counts.shape[1]]
-        if not used:
-            raise DataError(
-                f"No event time has {least:g} or more subjects at risk whose covariates are not collinear. "
-                "Use fewer terms, or lower min_at_risk."
-            )
-        last_time = float(used[-1].counts[:1][0, -1])
-        skipped = (part.skipped[:] for part in steps)
-        first_lost = min(times.min(where=times > last_time, initial=np.inf) for times in skipped)
-        n_skipped = sum(int((part.skipped[:] < last_time).sum()) for part in steps)
-        end, none = min(last_exit, float(np.nextafter(first_lost, 0))), np.zeros(0, bool)
-        state = FitState(
-            model=Additive(least),
-            designs=(design,),
-            inputs=Inputs.of(cohort.study, [design]),
-            maximum=Maximum(np.zeros(0), np.nan, np.zeros((0, 0)), none, none, True, 0),
-            robust=None,
-            means=rows.means,
-            mean_offset=0.0,
-            variance_at_means=np.zeros((0, 0)),
-            details=AdditiveDetails(free, used, last_time, n_skipped, end),
-            conf_level=conf_level,
-            tally=rows.tally,
-            sql=session.sql,
-            study=cohort.study,
-            fingerprint=rows.fingerprint,
+        rows = load_rows(cohort, [column.sql for column in design.columns])
+        state = fit_additive(design, rows, min_at_risk, conf_level)
+    for problem in state.problems():
+        warn(problem, FitWarning)
+    return as_result(AalenFit, state)
+
+
+def fit_additive(design: Design, rows: ModelRows, min_at_risk: float | None, conf_level: float) -> FitState:
+    """Fit the model to rows that have been read."""
+    cohort, session = rows.cohort, rows.cohort.session
+    Additive().check(rows)
+    squares, last_exit = rows.blocks.sum(cohort_squares), max(rows.blocks.sum(_last_exit))
+    free = independent_columns(squares)
+    least = 3 * int(free[1:].sum()) if min_at_risk is None else min_at_risk
+    estimator = LeastSquares.of(rows, free, squares, least)
+    progress.report("Fitting")
+    steps = estimator.steps(new_store(session), Store(lasting_budget(session)))
+    used = [part for part in steps if part.counts.shape[1]]
+    if not used:
+        raise DataError(
+            f"No event time has {least:g} or more subjects at risk whose covariates are not collinear. "
+            "Use fewer terms, or lower min_at_risk."
         )
+    last_time = float(used[-1].counts[:1][0, -1])
+    skipped = (part.skipped[:] for part in steps)
+    first_lost = min(times.min(where=times > last_time, initial=np.inf) for times in skipped)
+    n_skipped = sum(int((part.skipped[:] < last_time).sum()) for part in steps)
+    end, none = min(last_exit, float(np.nextafter(first_lost, 0))), np.zeros(0, bool)
     covariance = np.zeros_like(squares)  # of a regression on every row, as at the start of follow-up
     covariance[np.ix_(free, free)] = inverse(squares[np.ix_(free, free)])
     for doubt in near_collinearity(design, covariance[1:, 1:], free[1:]):
         warn(doubt)
-    for problem in state.problems():
-        warn(problem, FitWarning)
-    return as_result(AalenFit, state)
+    return FitState(
+        model=Additive(least),
+        designs=(design,),
+        inputs=Inputs.of(cohort.study, [design]),
+        maximum=Maximum(np.zeros(0), np.nan, np.zeros((0, 0)), none, none, True, 0),
+        robust=None,
+        means=rows.means,
+        mean_offset=0.0,
+        variance_at_means=np.zeros((0, 0)),
+        details=AdditiveDetails(free, used, last_time, n_skipped, end),
+        conf_level=conf_level,
+        tally=rows.tally,
+        sql=session.sql,
+        study=cohort.study,
+        fingerprint=rows.fingerprint,
+    )
 
 
 def _last_exit(block: Block) -> list[float]:

@@ -1,7 +1,5 @@
 """`logistic`, and its result."""
 
-import math
-import numbers
 from typing import Any
 
 from duckdb import DuckDBPyConnection
@@ -10,9 +8,9 @@ from survsql.data.fields import Column, Field, Labels, survival_fields
 from survsql.data.formula.terms import Formula
 from survsql.data.reading.sources import takes_where
 from survsql.data.study import Study
-from survsql.errors import DataError
 from survsql.fitting.fit import fit
 from survsql.fitting.groups import by_group
+from survsql.fitting.penalties import checked_ridge
 from survsql.models.logistic.model import Logistic
 from survsql.postfit.fit import Fit, as_result
 from survsql.results import result
@@ -67,10 +65,9 @@ def logistic(
     >>> round(fit.predict({"arm": "placebo"}, "probability").pl()["probability"][0] * 21, 6)
     13.0
     """
-    if not isinstance(penalty, numbers.Real) or not 0 <= penalty < math.inf:
-        raise DataError(f"penalty must be one finite number, zero or more; got {penalty!r}.")
+    model = Logistic(checked_ridge(penalty))
     _, *fields = survival_fields(
         "1", event, weights=weights, sampling_weights=sampling_weights, offset=offset, cluster=cluster
     )
     study = Study.of(source, [ONE_TIME, *fields], connection=connection)
-    return as_result(LogisticFit, fit(Logistic(float(penalty)), study, [formula], conf_level))
+    return as_result(LogisticFit, fit(model, study, [formula], conf_level))

@@ -10,6 +10,7 @@ from survsql.data.breaks import as_numbers
 from survsql.data.fields import Column, Field, Labels, Names, Numbers, survival_fields
 from survsql.data.formula.design import Design
 from survsql.data.formula.terms import Formula
+from survsql.data.landmark import takes_survived_to
 from survsql.data.reading.sources import takes_where
 from survsql.data.study import Study
 from survsql.errors import DataError, FitWarning, check_choice, warn
@@ -129,6 +130,7 @@ class PenalisedFit(Fit):
 
 
 @takes_where
+@takes_survived_to
 @by_group
 def penalised(
     source: Any,

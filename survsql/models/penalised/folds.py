@@ -68,7 +68,7 @@ class Folds:
 
         def blocks() -> Iterator[Block]:
             for chunk in rows.risk_sets.chunks:
-                yield from (block for block in chunk.blocks.map(chosen) if len(block["weight"]))
+                yield from (block for block in chunk.blocks.packed.map(chosen) if len(block["weight"]))
 
         return rows.arranged(Blocks(store, map(store.keep_block, blocks())))
 

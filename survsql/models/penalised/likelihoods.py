@@ -16,7 +16,8 @@ from survsql.engine.risk_sets.chunks import TimeChunk
 from survsql.engine.risk_sets.sums import RiskSums
 from survsql.models.cox.likelihood import PartialLikelihood
 from survsql.numerics.efron import tie_means
-from survsql.numerics.sums import RunningTotal
+from survsql.numerics.sparse_rows import Matrix, SparseRows
+from survsql.numerics.sums import RunningTotal, column_sums
 
 
 @dataclass(frozen=True)
@@ -31,14 +32,14 @@ class ManyLikelihoods:
 
     def logliks(self, betas: Floats) -> Floats:
         """(L,)"""
-        found = self.single.risk_sets.sweep(
+        found = self.single.risk_sets.packed.sweep(
             partial(self._terms, betas), lambda sums: self._steps(sums)[0], tied_only=True
         )
         return np.asarray(self._numerators(betas) - total(found))
 
     def evaluate(self, betas: Floats) -> tuple[Floats, Floats]:
         """The log-likelihoods (L,) and the scores (L, p)."""
-        risk_sets = self.single.risk_sets
+        risk_sets = self.single.risk_sets.packed
         store, hazard = Store(risk_sets.budget), RunningTotal()
 
         def visit(sums: RiskSums) -> tuple[Floats, dict[str, Stored]]:
@@ -71,11 +72,10 @@ class ManyLikelihoods:
 
         def sums(block: Block) -> tuple[Floats, float]:
             weight = block["weight"] * block["event"]
-            return weight @ block["x"], weight @ (
-                block["offset"] - self.single.mean_offset
-            ) if "offset" in block else 0.0
+            offset = weight @ (block["offset"] - self.single.mean_offset) if "offset" in block else 0.0
+            return column_sums(weight, block["x"]), offset
 
-        return self.single.risk_sets.sum_blocks(sums)
+        return self.single.risk_sets.packed.sum_blocks(sums)
 
     def _numerators(self, betas: Floats) -> Floats:
         x, offset = self._observed
@@ -83,7 +83,7 @@ class ManyLikelihoods:
 
     def _risks(self, betas: Floats, block: Block) -> Floats:
         """(n, L), relative to a row at the means."""
-        risks = block["x"] @ betas.T
+        risks = _products(block["x"], betas)
         risks -= betas @ self.single.mean
         if "offset" in block:
             risks += (block["offset"] - self.single.mean_offset)[:, None]
@@ -113,4 +113,11 @@ class ManyLikelihoods:
         expected *= self._risks(betas, block)
         if (block["weight"] != 1).any():
             expected *= block["weight"][:, None]
-        return np.asarray(expected.T @ block["x"])
+        return column_sums(expected.T, block["x"])
+
+
+def _products(x: Matrix, betas: Floats) -> Floats:
+    """(n, L)"""
+    if isinstance(x, SparseRows):
+        return np.asarray(x.sparse() @ betas.T + x.dense @ betas[:, x.is_dense].T)
+    return x @ betas.T

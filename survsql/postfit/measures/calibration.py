@@ -77,7 +77,7 @@ class Calibration(Table):
 
 def calibration_of(scored: Scored, bins: int) -> Calibration:
     """The calibration of predicted risks, with so many groups at most."""
-    if bins not in range(1, MOST_BINS + 1):
+    if not isinstance(bins, int | np.integer) or not 1 <= bins <= MOST_BINS:
         raise DataError(f"bins must be a whole number from 1 to {MOST_BINS}; got {bins!r}.")
     rows, level = scored.rows, scored.conf_level
     summaries, groups, curves = [], [], []

@@ -27,7 +27,7 @@ from survsql.engine.spark.tasks import not_covered
 from survsql.errors import DataError, check_choice
 from survsql.numerics.inference import critical_value
 from survsql.postfit.measures.censoring import EventShares
-from survsql.postfit.measures.scored import paired
+from survsql.postfit.measures.scored import paired, require_follow_up
 from survsql.results import Result, result
 
 Score = Callable[[Block], Floats]
@@ -89,6 +89,8 @@ def concordance_of(
 
     With late entry, `against`, or Uno's method and competing risks, the rows must have been loaded as `numbered`.
     """
+    if tau is not None:
+        require_follow_up(rows, "tau is", tau)
     progress.report("Comparing pairs")
     scores = [score] if against is None else [score, against]
     blocks = rows.blocks.with_columns(partial(_scored, scores=scores), without=["x", "offset", "frequency"])

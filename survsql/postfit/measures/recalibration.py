@@ -50,11 +50,11 @@ class Recalibration:
         options: dict[str, Any] = {"weights": "frequency", "conf_level": conf_level, "time_decimals": None}
         options |= {"cluster": "cluster"} if cohort.has("cluster") else {}
         options |= {"sampling_weights": "weight / frequency"} if cohort.has("sampling_weight") else {}
+        options |= {"entry": "entry", "where": "entry < time"} if cohort.has("entry") else {}
         if competing.any():
             self._fit = partial(survsql.fine_gray, self._source, "time", "cause", of=1, **options)
         else:
             options |= {"ties": "breslow" if fractions.any() else "efron"}
-            options |= {"entry": "entry", "where": "entry < time"} if cohort.has("entry") else {}
             self._fit = partial(survsql.cox, self._source, "time", "cause", **options)
 
     def quantiles(self, probs: Sequence[float]) -> list[float]:

@@ -54,12 +54,8 @@ class Scored:
         require_events(self.rows)
         if isinstance(self.rows.blocks, SparkBlocks):
             raise not_covered()
-        last = max(self.rows.blocks.map(lambda block: float(block["time"].max())))
-        if len(self.times) and self.times[-1] > last:
-            raise DataError(
-                f"times has {self.times[-1]:g}, which is beyond the last follow-up, at {last:g}, in "
-                f"{self.rows.cohort.fields['time'].described}. Choose an earlier time, in the unit of that column."
-            )
+        if len(self.times):
+            require_follow_up(self.rows, "times has", self.times[-1])
         return self
 
     def copy(self) -> Self:
@@ -72,6 +68,15 @@ def require_events(rows: ModelRows) -> None:
     """Refuse rows in which nobody fails."""
     if not rows.tally.n_events:
         raise DataError(f"There are no events in {count_of(rows.tally.n, 'row')}, so there is nothing to score.")
+
+
+def require_follow_up(rows: ModelRows, named: str, horizon: float) -> None:
+    """Refuse a horizon that no row reaches. `named` begins the message."""
+    if horizon > (last := max(rows.blocks.sum(_last_time))):
+        raise DataError(
+            f"{named} {horizon:g}, which is beyond the last follow-up, at {last:g}, in "
+            f"{rows.cohort.fields['time'].described}. Choose an earlier time, in the unit of that column."
+        )
 
 
 def with_limits(estimate: Floats, variance: Floats, conf_level: float, low: float = 0.0) -> dict[str, Array]:
@@ -97,6 +102,11 @@ def variances(covariance: Floats, *factors: Floats | float) -> Floats:
     for j, factor in enumerate(factors):
         weights[j * k + np.arange(k), np.arange(k)] = factor
     return np.array([_quadratic(covariance, column) for column in weights.T])
+
+
+def _last_time(block: Block) -> list[float]:
+    """In a list, because lists add up to the list of them all."""
+    return [float(block["time"].max(initial=0))]
 
 
 def _quadratic(covariance: Floats, weights: Floats) -> float:
