@@ -79,11 +79,13 @@ class Store:
     def __init__(self, budget: Budget) -> None:
         self.budget = budget
         self._file = ScratchFile(budget)
+        self._is_closed = False
 
     def matrix(self, n_rows: int, n_columns: int) -> Floats:
         """An empty matrix to fill and `keep`, stored by columns."""
         size = n_rows * n_columns
-        values = lasting(size, np.dtype(float)) if self.budget.has_room(8 * size) else np.empty(size)
+        will_last = not self._is_closed and self.budget.has_room(8 * size)
+        values = lasting(size, np.dtype(float)) if will_last else np.empty(size)
         return values.reshape(n_columns, n_rows).T
 
     def keep(self, array: Array | SparseRows) -> Stored:
@@ -102,6 +104,7 @@ class Store:
     def close(self) -> None:
         """Give the disk space back now."""
         self._file.close()
+        self._is_closed = True
 
 
 class _Loading(Mapping[str, Array]):
@@ -132,6 +135,8 @@ class Blocks:
 
     `map`, `sample` and `drain` bring every block's result to the caller; the rest work on Spark too.
     """
+
+    outcomes: "Blocks | None" = None  # where a pass is costly: the rows merged by stratum, time and event, without x
 
     def __init__(self, store: Store, stored: Iterable[Mapping[str, Stored]]) -> None:
         self.store = store

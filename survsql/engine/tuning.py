@@ -13,6 +13,7 @@ BAND_SLOTS = 40_000  # event times in a chunk
 MOST_CHUNKS = 1_024
 REGROUP_BYTES = 2**23  # rows that are reordered at once
 WARM_START_ROWS = 200_000  # from this size on, a fit starts from a fit to a sample
+MOST_SAMPLED_ROWS = 1_000_000
 
 
 def block_rows(n_columns: int) -> int:
@@ -23,3 +24,8 @@ def block_rows(n_columns: int) -> int:
 def chunk_times(n_columns: int) -> int:
     """Event times in a chunk with this many covariate columns."""
     return min(BAND_SLOTS, max(512, 12 * BAND_SLOTS // max(n_columns, 1)))
+
+
+def reread_times(n_columns: int, n_bytes: int) -> int:
+    """Event times in the one chunk of rows that stay in their source, under a budget of so many bytes."""
+    return max(chunk_times(n_columns), min(n_bytes // 128, 100 * BAND_SLOTS) // (n_columns + 1))

@@ -48,6 +48,7 @@ class Files:
         # As a `Source` has them. They are known once `table` has been called.
         self.zones: dict[str, str] = {}
         self.value_types: dict[str, str] = {}
+        self.is_local_parquet = False
         self._opened: tuple[object, Opened] | None = None
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -74,6 +75,7 @@ class Files:
             raise DataError(f"{first!r} and {second!r} are of different kinds. Name one, as in 'folder/*.parquet'.")
         (kind,), budget, options, root = found, lasting_budget(session), self.options, root_folder(self.patterns)
         self.zones, self.value_types = {}, {}
+        self.is_local_parquet = kind == "parquet" and not any(map(_is_remote, paths))
         if kind == "parquet":
             levels = stored_levels(paths) if options.categories else {}
             table, self.zones = parquet_table(paths, root, levels)

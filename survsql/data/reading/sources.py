@@ -61,6 +61,13 @@ class Source:
         return _is_instance(self.data, "pyspark.sql", "DataFrame")
 
     @property
+    def is_rereadable(self) -> bool:
+        """Whether to read the rows again instead of copying them: local Parquet, a table, a view or a relation."""
+        if isinstance(self.data, files.Files):
+            return self.data.is_local_parquet
+        return isinstance(self.data, str | DuckDBPyRelation)
+
+    @property
     def known_rows(self) -> float:
         """The number of rows where it is known without a query, and otherwise infinity."""
         if isinstance(self.data, Frame) and not isinstance(self.data.data, pl.LazyFrame):

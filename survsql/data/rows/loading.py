@@ -10,6 +10,7 @@ from survsql import progress
 from survsql.arrays import Array, Floats
 from survsql.data.cohort import Cohort
 from survsql.data.rows.design_matrix import DesignMatrix
+from survsql.data.rows.keeping import Again, kept
 from survsql.data.rows.label_codes import LabelKeys, cluster_key, code_table
 from survsql.data.rows.model_rows import (
     CODED,
@@ -24,7 +25,7 @@ from survsql.data.rows.model_rows import (
 from survsql.data.rows.spark_rows import load_spark_rows
 from survsql.data.spark_cohort import SparkCohort
 from survsql.engine import tuning
-from survsql.engine.blocks import Block, Blocks, Store, Stored, concatenate
+from survsql.engine.blocks import Block, Store, concatenate
 from survsql.engine.parallel import ordered_map, total
 
 # Numbers of these types are fetched as they are, in a fraction of a DOUBLE's bytes.
@@ -38,11 +39,14 @@ def load_rows(
     extra: Mapping[str, str] | None = None,
     numbered: bool = False,
     centre: Floats | None = None,
+    may_reread: bool = False,
+    by_time: bool = False,
 ) -> ModelRows:
     """Read and check the rows in one scan.
 
     `columns` is the SQL of the design's columns, and `extra` that of further numeric arrays, by name. `numbered`
-    adds `row`, each row's place among the usable rows of this scan.
+    adds `row`, each row's place among the usable rows of this scan. With `may_reread`, rows that exceed the budget are
+    not copied to disk if their source is cheap to read again; `by_time` says that they will be arranged in risk sets.
     """
     if isinstance(cohort, SparkCohort) and not cohort.is_collapsed:
         return load_spark_rows(cohort, columns, extra or {}, numbered=numbered, centre=centre)
@@ -81,18 +85,16 @@ def load_rows(
             block["row"] = item[0] + np.arange(totals.rows)
         return block, totals
 
-    def keep(block: Block, totals: Totals) -> tuple[dict[str, Stored] | None, Totals]:
-        return store.keep_block(block) if totals.rows else None, totals
+    def scan(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[Block, Totals]]:
+        converted = ordered_map(convert, _with_first_rows(batches, numbered), session.budget.threads)
+        return converted if plan.is_dense is None else _joined(converted)
 
-    counted = _with_first_rows(itertools.chain(head, batches), numbered)
-    if plan.is_dense is None:
-        kept = list(ordered_map(lambda item: keep(*convert(item)), counted, session.budget.threads))
-    else:
-        kept = list(itertools.starmap(keep, _joined(ordered_map(convert, counted, session.budget.threads))))
-    totals = total(totals for _, totals in kept) if kept else None
+    # Row numbers would hold only if every scan gave the rows in the same order.
+    rereads = may_reread and not numbered and not cohort.is_collapsed and cohort.study.source.is_rereadable
+    again = Again(lambda: scan(b for b in read(select, size) if b.num_rows), by_time) if rereads else None
+    blocks, totals = kept(scan(itertools.chain(head, batches)), session, store, again)
     if totals is not None and skipped:
         totals = totals._replace(faults=totals.faults + 1)
-    blocks = Blocks(store, (stored for stored, _ in kept if stored is not None))
     return finish_rows(cohort, blocks, totals, centre, strata_table)
 
 

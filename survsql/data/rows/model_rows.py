@@ -125,11 +125,19 @@ class ModelRows:
         """Enough rows to start a large fit from, or None if the whole is small. Call it before `risk_sets`."""
         if self.n_rows < tuning.WARM_START_ROWS or not self.can_sample:
             return None
-        step = max(8, min(20, self.n_rows // 30_000), self.n_rows // 1_000_000)
+        step = max(8, min(20, self.n_rows // 30_000), self.n_rows // tuning.MOST_SAMPLED_ROWS)
         blocks = self.blocks.sample(step, new_store(self.cohort.session))
         if not blocks.packed.sum(lambda block: int(np.sum(block.get("event", 1)))):
             return None
         return replace(self, blocks=blocks, n_rows=blocks.n_rows, event_sums=None, can_sample=False)
+
+    def without_covariates(self) -> "ModelRows | None":
+        """A few merged rows with no columns and the same risk sets, where they are at hand and spare a costly pass."""
+        if self.blocks.outcomes is None or self.cohort.has("entry") or self.cohort.has("offset_term"):
+            return None
+        blocks = self.blocks.outcomes.with_columns(lambda block: {"x": np.empty((len(block["weight"]), 0))})
+        none = np.empty(0)
+        return replace(self, blocks=blocks, n_rows=blocks.n_rows, centre=none, means=none, extent=none, event_sums=None)
 
     def with_indicators(self, group: Callable[[Block], Ints], centre: Floats, place: int) -> "ModelRows":
         """The rows with a column for each group but the first, less `centre`, put into x at this place."""

@@ -96,8 +96,8 @@ def tagged(blocks: Blocks, keys: Array) -> TimeChunk:
             return weight, weight
         return sum_by_index(block["stop"], size + 1, block["frequency"] * event)[:size], weight
 
-    blocks = blocks.packed.with_columns(tag, without=["chunk"])
-    n_event, weight = blocks.packed.sum(count_events)
+    outcomes, blocks = blocks.outcomes, blocks.packed.with_columns(tag, without=["chunk"])
+    n_event, weight = (blocks if outcomes is None else outcomes.with_columns(tag)).packed.sum(count_events)
     event_times = {"stratum": index.stratum, "time": index.time, "n_event": n_event, "weight": weight}
     return TimeChunk(blocks, int(index.stratum[0]), int(index.stratum[-1]), blocks.store.keep_block(event_times))
 

@@ -58,6 +58,7 @@ class Additive(Model):
 
     kind = "additive"
     name = "Additive"
+    has_risk_sets = True
     intercept: ClassVar[Intercept] = "required"
     linear_kinds = ()
     more_residuals = ()

@@ -50,6 +50,7 @@ class Cox(Model):
 
     kind = "cox"
     name = "Cox"
+    has_risk_sets = True
     forms = ("exponential", "product")
     more_residuals: ClassVar[tuple[str, ...]] = ("partial", "schoenfeld", "scaled-schoenfeld")
 
@@ -82,6 +83,8 @@ class Cox(Model):
 
     def details(self, problem: Problem, found: Maximum) -> Any:
         likelihood = problem.likelihood
+        if type(likelihood) is PartialLikelihood and (merged := problem.rows.without_covariates()):
+            return CoxDetails(PartialLikelihood.of(merged, self.ties).loglik(np.empty(0)))
         return CoxDetails(likelihood.loglik(np.zeros(len(found.free))), isinstance(likelihood, ExactLikelihood))
 
     def unsupported(self, state: FitState | None = None) -> Mapping[str, str]:

@@ -61,6 +61,7 @@ class FineGray(Model):
 
     kind = "fine-gray"
     name = "Fine-Gray"
+    has_risk_sets = True
     always_robust = True
     sql_kinds = ("survival", "incidence")
     survival_label = "One less the cumulative incidence"

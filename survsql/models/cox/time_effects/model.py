@@ -54,6 +54,7 @@ class TimeEffects(Model):
 
     kind = "time-effects"
     name = "Time effects"
+    has_risk_sets = True
     more_residuals = ()
     linear_kinds = ()
 
