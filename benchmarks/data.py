@@ -14,7 +14,10 @@ _CHUNK = 500_000
 
 @dataclass(frozen=True)
 class Data:
-    """A file: a `cohort` has every column, a `narrow` one only what a plain Cox fit needs, a `registry` dates."""
+    """A file: a `cohort` has every column, a `narrow` one only what a plain Cox fit needs, a `registry` dates.
+
+    For a `view`, the file holds only the query that makes the rows.
+    """
 
     kind: str
     rows: int
@@ -23,6 +26,9 @@ class Data:
     def write(self, folder: Path) -> Path:
         """The file's path, after writing it if it is not there."""
         path = folder / f"{self.kind}-{self.rows}-{self.covariates}.parquet"
+        if self.kind == "view":
+            path.with_suffix(".sql").write_text(self._query())
+            return path.with_suffix(".sql")
         if path.exists():
             return path
         needed = 3 * 8 * (self.covariates + 8) * self.rows  # the file, and room to spill it twice
@@ -38,6 +44,21 @@ class Data:
             for first in range(0, self.rows, _CHUNK):
                 writer.write_table(self._chunk(first, min(_CHUNK, self.rows - first)), row_group_size=125_000)
         return path
+
+    def _query(self) -> str:
+        """Uniform covariates and exponential times in days. Each random number is the hash of the one before."""
+        n, unit = self.covariates, f"{2.0**-64!r}"
+        hashes = ["hash(range) AS h0", *(f"hash(h{j}) AS h{j + 1}" for j in range(n + 1))]
+        covariates = [f"h{j}::DOUBLE * {unit} AS x{j}" for j in range(n)]
+        log_hazard = " + ".join(f"{effect:e} * x{j}" for j, effect in enumerate(view_effects(n)))
+        return f"""WITH hashed AS (SELECT {", ".join(hashes)} FROM range({self.rows})),
+drawn AS (
+    SELECT {", ".join(covariates)},
+        ceil(-2000 * ln((h{n}::DOUBLE + 1) * {unit}) / exp({log_hazard})) AS death,
+        ceil(h{n + 1}::DOUBLE * {3650 * 2.0**-64!r}) AS last_seen
+    FROM hashed
+)
+SELECT * EXCLUDE (death, last_seen), least(death, last_seen)::INTEGER AS days, death <= last_seen AS died FROM drawn"""
 
     def _chunk(self, first: int, n: int) -> pa.Table:
         random = np.random.default_rng(first)
@@ -60,6 +81,11 @@ class Data:
                 "cause": (columns["died"] * random.integers(1, 3, n)).astype(np.int8),
             }
         return pa.table(columns)
+
+
+def view_effects(n_covariates: int) -> list[float]:
+    """The true log hazard ratios of a `view`."""
+    return list(np.linspace(-0.45, 0.45, n_covariates))
 
 
 def population_of(registry: str | Path) -> Path:

@@ -1,5 +1,6 @@
 """What is measured, and the targets."""
 
+import shutil
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -40,6 +41,29 @@ def _model(program: str, data: Data, time: str = "days", **options: Any) -> Run:
 
 def _curve(program: str, data: Data, time: str = "days", **options: Any) -> Run:
     return Run(f"ours.{program}", data, {"time": time, **options})
+
+
+def _repeated(program: str, data: Data, n_terms: int = 8, time: str = "days", **options: Any) -> Run:
+    return Run(f"passes.{program}", data, {"time": time, "terms": [f"x{j}" for j in range(n_terms)], **options})
+
+
+def _repetition(cohort: Data) -> list[Job]:
+    """Each but the last is held against a plain fit with 8 columns and the same kind of times."""
+
+    def job(name: str, program: str, n_terms: int = 8, time: str = "days", within: float | None = None) -> Job:
+        plain = _model("cox", cohort, time, terms=[f"x{j}" for j in range(8)])
+        return Job(name, _repeated(program, cohort, n_terms, time), base=plain, within=within, repeats=1)
+
+    small, in_r = _repeated("small_cox", Data("narrow", 150), 3), ("R.small_cox",) * bool(shutil.which("Rscript"))
+    return [
+        job("1,000 models by group, 3 covariates", "cox_by_group", 3, within=10),
+        job("Profile limits of 8 coefficients", "profile_limits"),
+        job("Fractional polynomials", "fractional_polynomial"),
+        job("Restricted mean of each row, days", "restricted_means"),
+        job("Restricted mean of each row, continuous", "restricted_means", time="exact"),
+        job("Nested case-control sample", "nested_case_control"),
+        Job("300 Cox fits to 150 rows in a frame", small, in_r, 0.33 if in_r else None),
+    ]
 
 
 def suites(scale: float = 1.0) -> dict[str, list[Job]]:
@@ -124,6 +148,10 @@ def suites(scale: float = 1.0) -> dict[str, list[Job]]:
             Job("Cox, 40M rows, continuous", _model("cox", forty, "exact", **limit), **bounded),
             Job("Cox, 40M rows, days, through SQL", _model("cox_in_sql", forty, **limit), **bounded),
             Job("Cox, 40M rows, continuous, through SQL", _model("cox_in_sql", forty, "exact", **limit), **bounded),
+        ],
+        "repetition": _repetition(one),
+        "billion": [
+            Job("Cox, a billion rows of a view", _repeated("cox_on_view", data("view", 1e9), 10, **limit), **bounded)
         ],
         # Ten times the rows at no more than twice the time per row.
         "scale": [

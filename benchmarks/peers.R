@@ -29,6 +29,7 @@ program <- switch(arguments[1],
     km = function() summary(survfit(Surv(days, died) ~ g, d), times = 1000)$surv[1],
     logrank = function() survdiff(Surv(days, died) ~ g, d)$chisq,
     cox = function() coef(coxph(covariates, d)),
+    small_cox = function() replicate(300, coef(coxph(Surv(days, died) ~ x0 + x1 + x2, d)))[, 1],
     weibull = function() coef(survreg(covariates, d))[-1],
     pohar_perme = pohar_perme()
 )
