@@ -49,6 +49,7 @@ if TYPE_CHECKING:
     from survsql.models.designs.recurrent import recurrent as recurrent
     from survsql.models.fine_gray.fit import fine_gray as fine_gray
     from survsql.models.logistic.fit import logistic as logistic
+    from survsql.models.multistate.estimator import multistate_cox as multistate_cox
     from survsql.models.parametric.comparison import compare_distributions as compare_distributions
     from survsql.models.parametric.curves import distribution_curves as distribution_curves
     from survsql.models.parametric.estimator import parametric as parametric
@@ -78,6 +79,7 @@ _HOMES = {
     "split_follow_up": "data.reshaping.start_stop",
     "start_stop": "data.reshaping.start_stop",
     "multistate": "curves.multistate.estimator",
+    "multistate_cox": "models.multistate.estimator",
     "state_rows": "data.reshaping.state_rows",
     "DataError": "errors",
     "DataWarning": "errors",

@@ -28,6 +28,8 @@ from survsql.models.fine_gray.fit import FineGrayFit
 from survsql.models.fine_gray.model import FineGray
 from survsql.models.logistic.fit import LogisticFit
 from survsql.models.logistic.model import Logistic
+from survsql.models.multistate.fit import MultiStateCoxFit
+from survsql.models.multistate.model import MultiStateCox
 from survsql.models.parametric.fit import ParametricFit
 from survsql.models.parametric.model import Parametric
 from survsql.models.penalised.fit import PenalisedFit
@@ -49,6 +51,7 @@ RESULTS: dict[type[Model], type[Fit]] = {
     Poisson: PoissonFit,
     Additive: AalenFit,
     Logistic: LogisticFit,
+    MultiStateCox: MultiStateCoxFit,
 }
 
 

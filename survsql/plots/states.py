@@ -1,5 +1,6 @@
-"""The probabilities of several states, as lines or stacked."""
+"""The probabilities of several states, as lines or stacked, and the hazard ratios of their transitions."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,10 +9,15 @@ import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 
+from survsql import journal
 from survsql.arrays import Floats
 from survsql.errors import DataError, check_choice
+from survsql.fitting.state import FitState
+from survsql.plots.coefficients import plot_entries
 from survsql.plots.curves import shade_steps
 from survsql.plots.parts.style import add_legend, group_labels, line_style, plain, styled_axes
+from survsql.postfit.inference.levels import curve_columns
+from survsql.report.entries import Entry, note_for
 
 _POINTS = 2_000  # along the time axis, which is more than a printer can tell apart
 _MOST_PANELS = 12
@@ -55,6 +61,23 @@ def plot_states(
     legend_title = ", ".join(curves.groups.columns) if by_state else ""
     add_legend(panels[0].figure if on_figure else panels[0], handles, entries, legend_title)
     return panels if len(panels) > 1 else panels[0]
+
+
+def plot_transitions(table: pl.DataFrame, counts: pl.DataFrame, state: FitState, ax: Axes | None) -> Axes:
+    """A forest plot of a multi-state fit's table, under a heading for each transition."""
+    events = {(source, target): journal.count(n) for source, target, n in counts.iter_rows()}
+    curves, entries = curve_columns(state.design, []), []
+    for move, rows in itertools.groupby(table.iter_rows(named=True), lambda row: (row["from_state"], row["to_state"])):
+        heading = " to ".join(side or "any state" for side in move) if any(move) else "Every transition"
+        entries.append(Entry(heading, note="", before={"Events": events.get(move, "")}))
+        for row in rows:
+            if row["term"] in curves:
+                entry = Entry(curves[row["term"]], note=note_for("curve"), indented=True)
+            else:
+                ratio, after = (row["hazard_ratio"], row["lower"], row["upper"]), journal.p_value(row["p_value"])
+                entry = Entry(row["term"], ratio, note_for(row["status"]), after={"P value": after}, indented=True)
+            entries += [entry] * (entry != entries[-1])
+    return plot_entries(entries, "hazard_ratio", state.conf_level, ax)
 
 
 def _panels(count: int, ax: Any) -> list[Axes]:

@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import polars as pl
@@ -10,6 +11,7 @@ import polars as pl
 from survsql.data.causes import Causes, Code
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Field
+from survsql.data.rules import first_match, rules_for
 from survsql.data.types import is_numeric
 from survsql.engine.quoting import literal
 from survsql.errors import DataError, count_of, warn
@@ -17,6 +19,7 @@ from survsql.errors import DataError, count_of, warn
 MOST_STATES = 20
 CENSORED = -1
 
+_PATH_FIELDS = ("time", "entry", "frequency", "sampling_weight", "id", "initial", "cause", "event")
 _SUBJECT = "(PARTITION BY subject ORDER BY time ASC, entry ASC NULLS FIRST)"
 _EARLIER = (
     "(PARTITION BY subject ORDER BY time ASC, entry ASC NULLS FIRST ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)"
@@ -67,12 +70,53 @@ class Histories:
         )
         if cohort.has("id"):
             _refuse_misfits(cohort, table, states, ends, inferred=absorbing is None)
-        if n_gaps:
-            warn(
-                f"There {'is' if n_gaps == 1 else 'are'} {count_of(n_gaps, 'gap')} between a subject's rows. "
-                "The subject is not at risk during a gap, and returns in the same state."
-            )
+        warn_of_gaps(n_gaps)
         return cls(table, states, ends, counts, n_subjects, n_gaps)
+
+
+def warn_of_gaps(n_gaps: int) -> None:
+    """Say what is made of any gaps in follow-up."""
+    if n_gaps:
+        warn(
+            f"There {'is' if n_gaps == 1 else 'are'} {count_of(n_gaps, 'gap')} between a subject's rows. "
+            "The subject is not at risk during a gap, and returns in the same state."
+        )
+
+
+def state_named(argument: str, given: Code, states: Sequence[str]) -> int:
+    """The place of a state that the user named."""
+    name = repr(given).removesuffix(".0") if isinstance(given, float) else str(given)
+    if name not in states:
+        raise DataError(f"{argument}: there is no state {name!r}. The states are {', '.join(states)}.")
+    return states.index(name)
+
+
+def state_number(cohort: Cohort, name: str, states: Sequence[str]) -> str:
+    """SQL for the place among `states` of a field's value, which is NULL for any other."""
+    return f"(list_position({literal(list(states))}, {_as_text(cohort, name)}) - 1)::TINYINT"
+
+
+def path_arrays(cohort: Cohort, states: Sequence[str], start: int) -> dict[str, str]:
+    """SQL over the step `checked` for each row's `from_state` and `to_state`, in rows that `Histories` has passed.
+
+    Without the field `initial`, everyone begins in `start`. With `id` there are also `entry`, which is below zero for a
+    row at risk from the very start, and the time at which the subject `arrived` in the state. A row that lacks only a
+    covariate still moves its subject on.
+    """
+    first = f"coalesce({state_number(cohort, 'initial', states) if cohort.has('initial') else start}, 0)::TINYINT"
+    entered = f"CASE WHEN event = 1 THEN {state_number(cohort, 'cause', states)} END"
+    found = {"from_state": first, "to_state": f"coalesce({entered}, {CENSORED})::TINYINT"}
+    if not cohort.has("id"):
+        return found
+    rules = rules_for([item for name, item in cohort.fields.items() if name in _PATH_FIELDS], cohort.types)
+    subject = f"PARTITION BY id, {first_match(list(enumerate(rules, 1)))} = 0 ORDER BY time ASC"
+    earlier = f"({subject} ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)"
+    latest = f"last_value({entered} IGNORE NULLS) OVER {earlier}"
+    return found | {
+        "from_state": f"coalesce({latest}, first_value({first}) OVER ({subject}))",
+        "entry": "entry" if cohort.has("entry") else f"coalesce(lag(time) OVER ({subject}), -1)",
+        "arrived": f"coalesce(last_value(CASE WHEN event = 1 THEN time END IGNORE NULLS) OVER {earlier}, 0)",
+    }
 
 
 def _initial_field(cohort: Cohort, initial: str | float | None) -> Field:
@@ -113,9 +157,7 @@ def _states(cohort: Cohort, codes: Causes) -> list[str]:
 
 
 def _query(cohort: Cohort, states: list[str], kept: Sequence[str]) -> str:
-    def number(name: str) -> str:
-        return f"(list_position({literal(states)}, {_as_text(cohort, name)}) - 1)::TINYINT"
-
+    number = partial(state_number, cohort, states=states)
     more = "".join(f", {name}" for name in kept)
     coded = (
         f"SELECT {'id' if cohort.has('id') else 'row_number() OVER ()'} AS subject, grp, entry, time, weight,\n"
@@ -140,10 +182,7 @@ def _query(cohort: Cohort, states: list[str], kept: Sequence[str]) -> str:
 def _absorbing(states: list[str], left: set[int], entered: set[int], given: Sequence[Code] | None) -> list[int]:
     if given is None:
         return [number for number in range(len(states)) if number in entered and number not in left]
-    names = [f"{name:g}" if isinstance(name, float) else str(name) for name in given]
-    if unknown := [name for name in names if name not in states]:
-        raise DataError(f"absorbing: there is no state {unknown[0]!r}. The states are {', '.join(states)}.")
-    return sorted(map(states.index, set(names)))
+    return sorted({state_named("absorbing", name, states) for name in given})
 
 
 def _refuse_misfits(cohort: Cohort, table: str, states: list[str], absorbing: list[int], *, inferred: bool) -> None:

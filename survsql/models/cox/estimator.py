@@ -18,7 +18,7 @@ from survsql.models.cox.frailty.model import Frailty
 from survsql.models.cox.model import TIES, Cox
 from survsql.postfit.fit import as_result
 
-_WHOLE_WEIGHTS = (
+WHOLE_WEIGHTS = (
     "Weights count identical rows, and Efron's and exact ties need whole counts. For survey or inverse-probability "
     "weights use sampling_weights; otherwise use ties='breslow'."
 )
@@ -90,7 +90,7 @@ def cox(
         strata=strata,
         cluster=cluster,
     )
-    rules = [whole_weights(weights, _WHOLE_WEIGHTS)] if weights is not None and ties != "breslow" else []
+    rules = [whole_weights(weights, WHOLE_WEIGHTS)] if weights is not None and ties != "breslow" else []
     shared = label_fields("frailty", frailty)
     study = Study.of(source, fields + shared, connection=connection, rules=rules, time_decimals=time_decimals)
     model, kind = (Frailty, FrailtyFit) if shared else (Cox, CoxFit)

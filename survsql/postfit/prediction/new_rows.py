@@ -43,6 +43,7 @@ def map_new_rows(
     function: Callable[[Block], Mapping[str, Floats]],
     *,
     points: tuple[str, Floats] | None = None,
+    within: tuple[str, Sequence[str]] | None = None,
     strata: Strata | None = None,
     after: RowValue = None,
     keys: Labels = None,
@@ -52,6 +53,7 @@ def map_new_rows(
 
     The function must be pure and picklable. Its block is as a `Predictor` takes it. It returns arrays (n,), or
     with k `points`, such as ("time", times), arrays (n, k), which make k rows for each new one. NaN becomes NULL.
+    With m labels that the points are `within`, such as ("state", states), the arrays are (n, m, k).
     A row with a missing value keeps its place, with NULL predictions, and is counted in a warning.
     For new rows in a Spark DataFrame, the result is a lazy one too.
     """
@@ -66,7 +68,9 @@ def map_new_rows(
         arrays |= {item.name: label_sql(cohort, item.name) for item in cohort.labels("stratum")}
         listed = "".join(f",\n    {sql} AS {identifier(name)}" for name, sql in arrays.items())
         select = cohort.unfiltered(f"SELECT fault{listed}\nFROM checked")
-        predict = _Predict(function, len(columns), points, strata, {item.name: item.text for item in carried})
+        predict = _Predict(
+            function, len(columns), _grid(points, within), strata, {item.name: item.text for item in carried}
+        )
         empty = cohort.session.relation(f"{select} LIMIT 0").to_arrow_table().schema
         first = predict(empty_batch(empty))
         step = max(1, min(tuning.block_rows(len(columns)), _OUTPUT_ROWS // predict.repeats))
@@ -97,6 +101,7 @@ def open_new_rows(
 ) -> Iterator[Cohort]:
     """New rows as a cohort with the fit's covariates and offset, its strata if asked for, and any more `fields`."""
     if newdata is None:
+        state.require("own_rows", "Predicting for the fit's own rows")
         with state.reopened() as cohort:
             state.check_unchanged(load_rows(cohort, []))
         assert state.study is not None
@@ -145,6 +150,14 @@ def _after_field(state: FitState, after: RowValue) -> list[Field]:
     return [Field("after", repr(after), "time", literal(float(found[0])))]
 
 
+def _grid(points: tuple[str, Floats] | None, within: tuple[str, Sequence[str]] | None) -> dict[str, pa.Array]:
+    """The columns that tell apart the rows that one new row makes."""
+    if points is None or within is None:
+        return {} if points is None else {points[0]: pa.array(points[1])}
+    labels, values = np.repeat(within[1], len(points[1])), np.tile(points[1], len(within[1]))
+    return {within[0]: pa.array(labels.tolist(), pa.string()), points[0]: pa.array(values)}
+
+
 class _Predict:
     """From a batch of checked rows to a batch of predictions."""
 
@@ -152,18 +165,19 @@ class _Predict:
         self,
         function: Callable[[Block], Mapping[str, Floats]],
         n_columns: int,
-        points: tuple[str, Floats] | None,
+        points: Mapping[str, pa.Array],
         strata: Strata | None,
         keys: Mapping[str, str],
     ) -> None:
         self.function, self.n_columns, self.points, self.strata, self.keys = function, n_columns, points, strata, keys
-        self.repeats = 1 if points is None else len(points[1])
+        self.repeats = max(map(len, points.values()), default=1)
 
     def __call__(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         usable = batch.column("fault").to_numpy() == 0
         with np.errstate(all="ignore"):
             found = self.function(self._block(batch if usable.all() else batch.filter(pa.array(usable))))
-        columns = {} if self.points is None else {self.points[0]: pa.array(np.tile(self.points[1], len(usable)))}
+        places = np.tile(np.arange(self.repeats), len(usable))
+        columns = {name: values.take(places) for name, values in self.points.items()}
         for name, values in found.items():
             whole = np.full((len(usable), self.repeats), np.nan)
             whole[usable] = values.reshape(-1, self.repeats)

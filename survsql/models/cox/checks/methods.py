@@ -68,7 +68,7 @@ def ph_test_by(
     check_choice("method", method, proportional.METHODS)
     state.require_estimates("ph_test")
     free = state.maximum.free
-    named = state.terms if by_term else {name: [j] for j, name in enumerate(state.design.names)}
+    named = state.terms if by_term else {name: [j] for j, name in enumerate(state.names)}
     place = np.cumsum(free) - 1  # among the estimated columns
     tested = [[int(place[j]) for j in columns if free[j]] for columns in [*named.values(), range(len(free))]]
     scale_name = "event-rank" if (transform, method) == ("rank", "correlation") else transform

@@ -74,6 +74,11 @@ def score_tests(
     likelihood: PartialLikelihood, predictor: LogRisk, scale: list[Stored], tested: Sequence[Sequence[int]]
 ) -> pl.DataFrame:
     """The score test for each set of columns."""
+    return from_score_sums(*score_sums(likelihood, predictor, scale), tested)
+
+
+def score_sums(likelihood: PartialLikelihood, predictor: LogRisk, scale: list[Stored]) -> tuple[Floats, Floats, Floats]:
+    """What `from_score_sums` takes."""
     g_of, _, _ = _standardised(likelihood, scale)
 
     def powers(sums: RiskSums) -> Floats:
@@ -97,7 +102,7 @@ def score_tests(
         return *sums.chunk.blocks.sum(summarise), np.array([hazards.mean_products(factor) for factor in g.T])
 
     score, squares, means = total(likelihood.risk_sets.sweep(predictor.with_values, visit))
-    return from_score_sums(score, squares, means, tested)
+    return score, squares, means
 
 
 def from_score_sums(score: Floats, squares: Floats, means: Floats, tested: Sequence[Sequence[int]]) -> pl.DataFrame:
