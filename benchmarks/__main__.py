@@ -64,7 +64,9 @@ def main() -> int:
     every, disagreements = suites(arguments.scale), 0
     with tempfile.TemporaryDirectory() as scratch:
         runner = Runner(arguments.folder or Path(scratch))
-        for suite in arguments.suites or [name for name in every if name != "r" or shutil.which("Rscript")]:
+        for suite in arguments.suites or [
+            name for name in every if name not in ("r", "observational") or shutil.which("Rscript")
+        ]:
             rows, bars = [], []
             for job in (job for job in every[suite] if arguments.only in job.name):
                 ours = runner.measure(job.ours, job.repeats)

@@ -17,6 +17,7 @@ class Data:
     """A file: a `cohort` has every column, a `narrow` one only what a plain Cox fit needs, a `registry` dates.
 
     For a `view`, the file holds only the query that makes the rows.
+    A `treated` one is narrow, with a treatment that depends on the covariates.
     """
 
     kind: str
@@ -80,6 +81,8 @@ SELECT * EXCLUDE (death, last_seen), least(death, last_seen)::INTEGER AS days, d
                 "family": random.integers(0, max(self.rows // 5, 1), n, dtype=np.int32),
                 "cause": (columns["died"] * random.integers(1, 3, n)).astype(np.int8),
             }
+        if self.kind == "treated":
+            columns["treated"] = random.logistic(size=n) < 0.2 * x[:10].sum(axis=0) + effects @ x - 1
         return pa.table(columns)
 
 

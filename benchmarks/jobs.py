@@ -66,6 +66,10 @@ def _repetition(cohort: Data) -> list[Job]:
     ]
 
 
+def _treatment(program: str, data: Data, **options: Any) -> Run:
+    return Run(f"observational.{program}", data, {"terms": [f"x{j}" for j in range(data.covariates)], **options})
+
+
 def suites(scale: float = 1.0) -> dict[str, list[Job]]:
     """The jobs, by suite. `scale` shrinks every file, for trying the benchmark out."""
 
@@ -152,6 +156,31 @@ def suites(scale: float = 1.0) -> dict[str, list[Job]]:
         "repetition": _repetition(one),
         "billion": [
             Job("Cox, a billion rows of a view", _repeated("cox_on_view", data("view", 1e9), 10, **limit), **bounded)
+        ],
+        "observational": [
+            Job(
+                "Score, weights, balance and weighted Cox, 20 covariates",
+                _treatment("weighted_cox", treated := data("treated", 10 * MILLION, 20), **limit),
+                base=_model("cox", treated, **limit),
+                within=5,
+                **bounded,
+            ),
+            # MatchIt 4.5.1 keeps pairs beyond its caliper, so the answer is the caliper, which both scores fix.
+            Job("Matching, 200,000 patients", _treatment("match", data("treated", 200_000)), ("R.match",), 20),
+            Job(
+                "Matching, 10M patients against 1M",
+                _treatment("match", data("treated", 10 * MILLION), **limit),
+                base=_treatment("match", data("treated", MILLION), **limit),
+                within=15,
+                **bounded,
+            ),
+            Job(
+                "Standardised risk difference, 5,000 patients",
+                _treatment("risk_difference", data("treated", 5_000)),
+                ("R.risk_difference",),
+                tolerance=0.01,  # `ate` takes the variance of the fit from its influence function
+            ),
+            Job("Standardised risk difference, 1M patients", _treatment("risk_difference", data("treated", MILLION))),
         ],
         # Ten times the rows at no more than twice the time per row.
         "scale": [

@@ -1,5 +1,6 @@
 # R's programs: Rscript peers.R PROGRAM FILE.csv [POPULATION.csv]. Debian's R has no Parquet reader, so reading the
-# file is left out of R's time, which favours R. It needs the packages survival, popEpi, data.table and jsonlite.
+# file is left out of R's time, which favours R. It needs the packages survival, popEpi, MatchIt,
+# riskRegression, data.table and jsonlite.
 suppressMessages(library(survival))
 arguments <- commandArgs(trailingOnly = TRUE)
 d <- data.table::fread(arguments[2], data.table = FALSE)
@@ -25,12 +26,25 @@ pohar_perme <- function() {
     }
 }
 
+propensity <- reformulate(paste0("x", 0:9), quote(treated))
+
+risk_difference <- function() {
+    suppressMessages(library(riskRegression))
+    d$treated <- factor(d$treated)
+    function() {
+        fit <- do.call(coxph, list(update(covariates, ~ treated + .), d, ties = "breslow", x = TRUE))
+        unlist(ate(fit, data = d, treatment = "treated", times = 1000, verbose = FALSE)$diffRisk[, c("estimate", "se")])
+    }
+}
+
 program <- switch(arguments[1],
     km = function() summary(survfit(Surv(days, died) ~ g, d), times = 1000)$surv[1],
     logrank = function() survdiff(Surv(days, died) ~ g, d)$chisq,
     cox = function() coef(coxph(covariates, d)),
     small_cox = function() replicate(300, coef(coxph(Surv(days, died) ~ x0 + x1 + x2, d)))[, 1],
     weibull = function() coef(survreg(covariates, d))[-1],
+    match = function() MatchIt::matchit(propensity, d, link = "linear.logit", caliper = 0.2)$caliper,
+    risk_difference = risk_difference(),
     pohar_perme = pohar_perme()
 )
 seconds <- system.time(answer <- program())[["elapsed"]]

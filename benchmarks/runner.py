@@ -40,7 +40,7 @@ class Runner:
             command = self._command(run)
             os.sync()  # so that writing the file does not compete with the run
             found = [self._once(command)]
-            if run.program.startswith("ours") or found[0].seconds < _LONG:
+            if not run.program.startswith(("peers", "R.")) or found[0].seconds < _LONG:
                 found += [self._once(command) for _ in range(repeats - 1)]
             seconds, peak = statistics.median(m.seconds for m in found), max(m.gigabytes for m in found)
             self._known[repr(run)] = Measure(seconds, peak, found[0].answer)
