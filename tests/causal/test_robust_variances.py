@@ -14,6 +14,8 @@ TIMES = [5, 20, 40]
 INCIDENCE = {"time": "time", "cause": "cause", "entry": "entry", "group_by": "z = 1", "sampling_weights": "sw"}
 RATES = {"start": "start", "end": "stop", "event": "event", "sampling_weights": "sw", "time_breaks": [0, 1, 3]}
 POISSON = {"n_event": "event", "person_years": "time", "formula": "x + z", "sampling_weights": "sw"}
+ADDITIVE = {"time": "time", "event": "event", "formula": "x + z", "entry": "entry", "sampling_weights": "sw"}
+ADDITIVE |= {"cluster": "id", "min_at_risk": 30}
 UNITS = pytest.mark.parametrize(("unit", "cluster"), [("rows", None), ("clusters", "id")])
 
 
@@ -84,6 +86,26 @@ def test_poisson_agrees_with_survey(unit, cluster):
     assert fit.n_events == simulated()["event"].sum()
 
 
+def test_the_additive_model_with_clusters_agrees_with_numerical_derivatives(any_blocks):
+    fit = ss.aalen(simulated(), **ADDITIVE)
+    at, expected = fit.at([5, 20]), in_r("additive")
+    assert_columns(at, {"coef": expected["estimate"][:6], "std_err": expected["std_err"][:6]})
+    assert_close(fit.table.filter(time=20)["std_err"], expected["std_err"][1:6:2])
+    z = [value / error for value, error in zip(expected["estimate"][6:], expected["std_err"][6:], strict=True)]
+    assert_close(fit.tests("unit").table["z"][:3], z)
+
+
+def test_a_clustered_additive_model_predicts_with_no_limits(tmp_path):
+    (fit := ss.aalen(simulated(), **ADDITIVE)).save(tmp_path / "fit.json")
+    for model in (fit, ss.load(tmp_path / "fit.json")):
+        predicted = model.survival({"x": 0, "z": 1}, times=10).pl().row(0, named=True)
+        assert predicted["survival"] < 1
+        assert predicted["std_err"] is predicted["lower"] is None
+        assert_close(model.at([5, 20])["std_err"], in_r("additive")["std_err"][:6])
+    with pytest.raises(ss.DataError, match="many more clusters"):
+        ss.aalen(simulated(), **ADDITIVE | {"cluster": "z"})
+
+
 def test_a_rate_with_no_events_or_one_cluster_has_no_limits():
     table = ss.registry.person_years(dated(), **RATES, group_by="event").table
     assert table["upper"].is_null().to_list() == [True, True, False, False]
@@ -108,3 +130,5 @@ def test_doors(door):
     table = through(door, "person-years", dated(), **RATES, group_by="z", cluster="id")
     assert_close(table["upper"], in_r("rates")["clusters"]["upper"][:4])
     assert_columns(through(door, "poisson", simulated(), **POISSON, cluster="id"), in_r("poisson")["clusters"])
+    table = through(door, "aalen", simulated(), **ADDITIVE, times=[5, 20])
+    assert_close(table["std_err"], in_r("additive")["std_err"][:6])

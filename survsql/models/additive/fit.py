@@ -10,7 +10,7 @@ import polars as pl
 from survsql.arrays import Floats
 from survsql.curves.steps import read_times
 from survsql.errors import check_choice
-from survsql.models.additive.hazards import AdditiveDetails
+from survsql.models.additive.hazards import Additive, AdditiveDetails
 from survsql.models.additive.least_squares import TESTS
 from survsql.numerics.inference import chi_square_p_value, critical_value
 from survsql.numerics.linear import quadratic_form
@@ -139,7 +139,8 @@ class AalenFit(Fit):
         return self.tests().table
 
     def _notes(self) -> list[str]:
-        return [f"The coefficients are estimated up to time {self.last_time:g}.", *self._state.problems()]
+        robust = ["Standard errors allow for the clusters."] * cast(Additive, self._state.model).clustered
+        return [f"The coefficients are estimated up to time {self.last_time:g}.", *robust, *self._state.problems()]
 
     @property
     def _details(self) -> AdditiveDetails:

@@ -64,6 +64,7 @@ class Additive(Model):
     more_residuals = ()
 
     min_at_risk: float = 0.0
+    clustered: bool = False
 
     def layout(self, widths: tuple[int, ...]) -> Layout:
         return _NoParameters(widths)
@@ -93,6 +94,8 @@ class Additive(Model):
         own: AdditiveDetails = state.details
         steps = self._increments(state, request.times)
         steps = {**steps, "stratum": np.zeros(len(steps["time"]), np.int32)}
+        if self.clustered:  # the steps are then not independent, so their covariances do not add up to a curve's
+            steps["covariance"] = np.full_like(steps["covariance"], np.nan)
         return AdditiveCurves(steps, np.array([own.end]), None, True, own.free[1:], state.means)
 
     def known_times(self, state: FitState) -> Floats | None:
@@ -128,7 +131,7 @@ class Additive(Model):
             earlier = earlier + steps.totals
         tests = {name: np.sum([getattr(s, name) for s in own.steps], axis=0) for name in ("scores", "covariances")}
         kept = {name: getattr(own, name) for name in ("free", "last_time", "n_skipped", "end")}
-        options = {"min_at_risk": self.min_at_risk, "only_at": times}
+        options = {"min_at_risk": self.min_at_risk, "only_at": times, "clustered": self.clustered}
         return {**kept, **options, **concatenate(pieces), **tests, "increments": increments}
 
     @classmethod
@@ -148,7 +151,8 @@ class Additive(Model):
         increments["covariance"] = inner.array("covariance", (len(time), size, size))
         numbers = record.number("last_time"), record.integer("n_skipped"), record.number("end")
         only_at = record.array("only_at", (None,)) if record.has("only_at") else None
-        return cls(record.number("min_at_risk")), AdditiveDetails(free, [steps], *numbers, increments, only_at)
+        model = cls(record.number("min_at_risk"), record.has("clustered") and record.flag("clustered"))
+        return model, AdditiveDetails(free, [steps], *numbers, increments, only_at)
 
     def _increments(self, state: FitState, times: Floats | None, most: int = MOST_NUMBERS) -> Block:
         """The steps with their whole covariances, which the fit does not keep. With `times`, added up between those."""

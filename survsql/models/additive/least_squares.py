@@ -42,6 +42,7 @@ class Steps(NamedTuple):
     skipped: Stored  # the chunk's other event times
     scores: Floats  # (tests, P) sums of weight times step, for each of `TESTS`
     covariances: Floats  # (tests, P, P)
+    terms: Block | None = None  # what a variance with clusters is made from
 
 
 def with_intercept(block: Block, columns: Bools) -> Floats:
@@ -64,14 +65,15 @@ class LeastSquares:
     squares: Floats  # (P,) the cohort's sums of squares of z
     sampled: bool  # with sampling weights
     min_at_risk: float
+    clustered: bool
 
     @classmethod
     def of(cls, rows: ModelRows, free: Bools, squares: Floats, min_at_risk: float) -> Self:
         """The regressions on the `free` ones of 1 and x, whose cross-products over the cohort are `squares`."""
         # Time chunks are sized by the number of columns, and here every product of two columns is one.
         risk_sets = replace(rows, centre=np.zeros(len(free) * (len(free) + 1) // 2)).arranged(rows.blocks)
-        sampled = rows.cohort.has("sampling_weight")
-        return cls(risk_sets, free[1:], rows.centre[free[1:]], np.diag(squares)[free], sampled, min_at_risk)
+        sampled, clustered = rows.cohort.has("sampling_weight"), rows.cohort.has("cluster")
+        return cls(risk_sets, free[1:], rows.centre[free[1:]], np.diag(squares)[free], sampled, min_at_risk, clustered)
 
     def steps(self, scratch: Store, store: Store) -> list[Steps]:
         """Each chunk's steps, earliest first, kept in `store`."""
@@ -149,6 +151,10 @@ class LeastSquares:
         over_se = np.where(variance > _DEPENDENT * usual, km / np.sqrt(variance), 0)
         weights = [1 / spread, ones, n_risk[:, None] * ones, km * ones, over_se]
         weights = [weight * moves for weight in weights]
+        terms = None
+        if self.clustered:
+            terms = {"time": event_times.time[usable], "solver": solver, "step": (inverse @ failing)[:, :, 0]}
+            terms["weights"] = np.stack(weights, axis=1)
         return Steps(
             store.keep(np.array([event_times.time[usable], n_risk, event_times.n_event[usable]])),
             store.keep(np.ascontiguousarray(np.cumsum(step, axis=0).T)),
@@ -157,6 +163,7 @@ class LeastSquares:
             store.keep(event_times.time[~usable]),
             np.array([np.einsum("ti,ti->i", weight, step) for weight in weights]),
             np.array([np.einsum("ti,tij,tj->ij", weight, covariance, weight) for weight in weights]),
+            terms,
         )
 
 

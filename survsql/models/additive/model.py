@@ -6,7 +6,7 @@ import numpy as np
 from duckdb import DuckDBPyConnection
 
 from survsql import progress
-from survsql.data.fields import Column, survival_fields
+from survsql.data.fields import Column, Labels, survival_fields
 from survsql.data.formula.design import Design
 from survsql.data.formula.terms import Formula
 from survsql.data.landmark import enters_at_survived_to
@@ -20,6 +20,7 @@ from survsql.errors import DataError, FitWarning, check_fraction, warn
 from survsql.fitting.groups import by_group
 from survsql.fitting.near_collinearity import near_collinearity
 from survsql.fitting.state import FitState, Inputs
+from survsql.models.additive.clusters import check_clusters, with_cluster_variances
 from survsql.models.additive.fit import AalenFit
 from survsql.models.additive.hazards import Additive, AdditiveDetails
 from survsql.models.additive.least_squares import LeastSquares, cohort_squares
@@ -44,6 +45,7 @@ def aalen(
     sampling_weights: Column | None = None,
     min_at_risk: float | None = None,
     conf_level: float = 0.95,
+    cluster: Labels = None,
     time_decimals: int | None = 9,
     connection: DuckDBPyConnection | None = None,
 ) -> AalenFit:
@@ -59,6 +61,9 @@ def aalen(
         Event times with fewer subjects at risk are left out. By default, three for each column of the design.
     conf_level
         The level of the pointwise limits.
+    cluster
+        Labels of rows that are not independent. The coefficients and tests then have robust variances, and
+        predictions have no limits. For a robust variance of independent subjects, give their id.
 
     Examples
     --------
@@ -69,7 +74,9 @@ def aalen(
     check_fraction("conf_level", conf_level)
     if min_at_risk is not None and not min_at_risk >= 0:
         raise DataError(f"min_at_risk must be zero or more; got {min_at_risk!r}.")
-    fields = survival_fields(time, event, entry=entry, weights=weights, sampling_weights=sampling_weights)
+    fields = survival_fields(
+        time, event, entry=entry, weights=weights, sampling_weights=sampling_weights, cluster=cluster
+    )
     with Study.of(source, fields, connection=connection, time_decimals=time_decimals).open() as cohort:
         design = Design.read(cohort, formula, intercept="required")
         cohort.collapse()
@@ -77,14 +84,16 @@ def aalen(
         if (p := len(design.columns)) > MOST_COLUMNS:
             raise DataError(f"The formula has {p:,} columns; the limit for an additive model is {MOST_COLUMNS}.")
         rows = load_rows(cohort, [column.sql for column in design.columns])
-        state = fit_additive(design, rows, min_at_risk, conf_level)
+        state = fit_additive(design, rows, min_at_risk, conf_level, clustered=cluster is not None)
     for problem in state.problems():
         warn(problem, FitWarning)
     return as_result(AalenFit, state)
 
 
-def fit_additive(design: Design, rows: ModelRows, min_at_risk: float | None, conf_level: float) -> FitState:
-    """Fit the model to rows that have been read."""
+def fit_additive(
+    design: Design, rows: ModelRows, min_at_risk: float | None, conf_level: float, *, clustered: bool = False
+) -> FitState:
+    """Fit the model to rows that have been read. For `clustered` variances, they must be all of their cohort's."""
     cohort, session = rows.cohort, rows.cohort.session
     Additive().check(rows)
     squares, last_exit = rows.blocks.sum(cohort_squares), max(rows.blocks.sum(_last_exit))
@@ -92,13 +101,19 @@ def fit_additive(design: Design, rows: ModelRows, min_at_risk: float | None, con
     least = 3 * int(free[1:].sum()) if min_at_risk is None else min_at_risk
     estimator = LeastSquares.of(rows, free, squares, least)
     progress.report("Fitting")
-    steps = estimator.steps(new_store(session), Store(lasting_budget(session)))
+    if clustered:
+        check_clusters(cohort, int(free.sum()))
+    steps = estimator.steps(new_store(session), store := Store(lasting_budget(session)))
     used = [part for part in steps if part.counts.shape[1]]
     if not used:
         raise DataError(
             f"No event time has {least:g} or more subjects at risk whose covariates are not collinear. "
             "Use fewer terms, or lower min_at_risk."
         )
+    if clustered:  # arranging the rows by time has used their blocks up, so they are read again
+        progress.report("Robust variance")
+        again = load_rows(cohort, [column.sql for column in design.columns], centre=rows.centre)
+        used = with_cluster_variances(used, again, free[1:], store)
     last_time = float(used[-1].counts[:1][0, -1])
     skipped = (part.skipped[:] for part in steps)
     first_lost = min(times.min(where=times > last_time, initial=np.inf) for times in skipped)
@@ -109,7 +124,7 @@ def fit_additive(design: Design, rows: ModelRows, min_at_risk: float | None, con
     for doubt in near_collinearity(design, covariance[1:, 1:], free[1:]):
         warn(doubt)
     return FitState(
-        model=Additive(least),
+        model=Additive(least, clustered),
         designs=(design,),
         inputs=Inputs.of(cohort.study, [design]),
         maximum=Maximum(np.zeros(0), np.nan, np.zeros((0, 0)), none, none, True, 0),
