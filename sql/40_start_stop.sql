@@ -125,7 +125,19 @@ CREATE OR REPLACE MACRO surv_split_follow_up(
 ) AS TABLE
 FROM _surv_split(source, "time", event, breaks, entry, time_decimals, cause, censored);
 
-CREATE OR REPLACE MACRO _surv_merge(src, time_, event_, id_, table_, at_, entry_, lag_, decimals_, cause_, censored_) AS TABLE
+-- Days from an origin to a date or timestamp. With no origin, the time is a duration already.
+CREATE OR REPLACE MACRO _surv_since(at_, origin_, by_date_, decimals_) AS
+CASE
+    WHEN NOT by_date_ THEN _surv_change_time(at_, decimals_)
+    WHEN NOT (regexp_matches(typeof(at_), '^(DATE|TIMESTAMP)') AND regexp_matches(typeof(origin_), '^(DATE|TIMESTAMP)'))
+        THEN error('With origin, both it and measured_at must be dates or timestamps.')
+    WHEN origin_ IS NULL THEN error('origin is missing for a subject that has measurements.')
+    ELSE _surv_time(TRY_CAST(at_::VARCHAR AS TIMESTAMP) - TRY_CAST(origin_::VARCHAR AS TIMESTAMP), decimals_)
+END;
+
+CREATE OR REPLACE MACRO _surv_merge(
+    src, time_, event_, id_, table_, at_, entry_, lag_, decimals_, cause_, censored_, origin_
+) AS TABLE
 WITH _surv_shared AS (
     SELECT min(column_name) FROM (
         SELECT lower(column_name) AS column_name FROM (DESCRIBE FROM _surv_rows(src))
@@ -138,9 +150,16 @@ _surv_subjects AS NOT MATERIALIZED (
     WHERE CASE WHEN (FROM _surv_shared) IS NULL THEN true
         ELSE error('Both tables have a column ' || (FROM _surv_shared) || '. Rename one, or leave it out.') END
 ),
+_surv_origins AS (
+    SELECT id_ AS _surv_owner,
+        if(count(DISTINCT origin_) > 1, error('origin differs between the rows of one id.'), any_value(origin_)) AS _surv_origin
+    FROM _surv_rows(src) WHERE typeof(origin_) <> '"NULL"' GROUP BY _surv_owner
+),
 _surv_measured AS NOT MATERIALIZED (
-    SELECT id_ AS _surv_id, _surv_round(_surv_change_time(at_, decimals_) + lag_, decimals_) AS _surv_from, *
-    FROM (SELECT _surv_nan_to_null(COLUMNS(*)) FROM _surv_rows(table_))
+    SELECT id_ AS _surv_id, _surv_round(_surv_since(at_, _surv_origin, _surv_owner IS NOT NULL, decimals_) + lag_, decimals_) AS _surv_from,
+        * EXCLUDE (_surv_owner, _surv_origin)
+    FROM (SELECT _surv_nan_to_null(COLUMNS(*)) FROM _surv_rows(table_)) LEFT JOIN _surv_origins ON _surv_owner = id_
+    WHERE _surv_owner IS NOT NULL OR NOT EXISTS (FROM _surv_origins)
 ),
 _surv_merged AS NOT MATERIALIZED (FROM _surv_carry('_surv_subjects', '_surv_measured'))
 FROM _surv_named('_surv_merged', cause_, censored_);
@@ -148,6 +167,6 @@ FROM _surv_named('_surv_merged', cause_, censored_);
 -- The source's columns, the latest values in `measurements`, then start, stop and event.
 CREATE OR REPLACE MACRO surv_start_stop(
     source, "time", event, id, measurements, measured_at, entry := 0, lag := 0, time_decimals := 9,
-    cause := NULL, censored := 0
+    cause := NULL, censored := 0, origin := NULL
 ) AS TABLE
-FROM _surv_merge(source, "time", event, id, measurements, measured_at, entry, lag, time_decimals, cause, censored);
+FROM _surv_merge(source, "time", event, id, measurements, measured_at, entry, lag, time_decimals, cause, censored, origin);

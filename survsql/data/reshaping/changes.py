@@ -1,4 +1,4 @@
-"""The three ways to say when a covariate changes, each as steps of a query that cut rows and add columns."""
+"""Exposures and wide columns, which say when a covariate changes, as steps of a query that cut rows and add columns."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,12 +9,9 @@ from survsql import limits
 from survsql.data.breaks import read_cuts, rounded
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Columns, Field
-from survsql.data.reading.sources import as_source
-from survsql.data.reshaping.derived import carry_columns
-from survsql.data.study import Study
 from survsql.data.types import is_numeric, is_text
 from survsql.engine.quoting import is_nan, literal
-from survsql.errors import DataError, count_of, quiet, warn
+from survsql.errors import DataError, count_of
 
 Wide = str | Sequence[str] | Mapping[str, Sequence[str]]
 
@@ -102,36 +99,14 @@ def add_exposures(pieces: Pieces, cohort: Cohort, exposures: Mapping[str, str]) 
         raise DataError(f"exposures must map each new name to a time, as in {{'treated': 'wait'}}; got {exposures!r}.")
     for i, (name, text) in enumerate(exposures.items()):
         field = f"exposures_{i}"
-        _add_change_time(cohort, field, text, optional=True)
+        add_change_time(cohort, field, text, optional=True)
         for lag in pieces.lags:
             known = f"NOT {is_nan(field)}"
-            piece = pieces.cut(f"CASE WHEN {known} THEN [{_lagged(cohort, field, lag)}] ELSE [] END")
+            piece = pieces.cut(f"CASE WHEN {known} THEN [{lagged(cohort, field, lag)}] ELSE [] END")
             pieces.add(name, lag, f"{piece}::INTEGER")
 
 
-def add_measurements(pieces: Pieces, cohort: Cohort, measurements: object, id: str, measured_at: str) -> None:
-    """Each measured value holds from just after its visit until the next one that has a value."""
-    session = cohort.session
-    study = Study(
-        as_source(measurements, session.connection), (Field("id", id, "label"),), (), cohort.study.time_decimals
-    )
-    visits = Cohort(session, study)
-    _add_change_time(visits, "measured_at", measured_at, optional=False)
-    values = carry_columns(visits, [visits.columns.find(id), visits.columns.find(measured_at)])
-    if not values:
-        raise DataError(f"measurements has no column but {id!r} and {measured_at!r}.")
-    _check_visits(cohort, visits)
-    pieces.step(f"SELECT *, id AS _surv_id FROM {pieces.last}")
-    for k, lag in enumerate(pieces.lags):
-        listed = ", ".join(f"_surv_nan_to_null({field}) AS measured{k}_{field}" for field in values.values())
-        subjects, since = pieces.last, _lagged(visits, "measured_at", lag)
-        measured = pieces.step(visits.query(f"SELECT id AS _surv_id, {since} AS _surv_from, {listed} FROM cohort"))
-        pieces.step(f"FROM _surv_carry({literal(subjects)}, {literal(measured)})")
-        for name, field in values.items():
-            pieces.add(name, lag, f"measured{k}_{field}")
-
-
-def _add_change_time(cohort: Cohort, name: str, text: str, *, optional: bool) -> None:
+def add_change_time(cohort: Cohort, name: str, text: str, *, optional: bool) -> None:
     """Unlike follow-up, such a time may be negative: the change came before the clock started."""
     sql, kind = cohort.columns.compile(Field(name, text, "number"))
     if kind.id == "boolean":
@@ -140,28 +115,6 @@ def _add_change_time(cohort: Cohort, name: str, text: str, *, optional: bool) ->
     cohort.add(Field(name, text, "number", read, optional))
 
 
-def _lagged(cohort: Cohort, field: str, lag: float) -> str:
+def lagged(cohort: Cohort, field: str, lag: float) -> str:
+    """SQL for the time at which a change takes effect."""
     return f"_surv_round({field} + {literal(lag)}, {literal(cohort.study.time_decimals)})"
-
-
-def _check_visits(cohort: Cohort, visits: Cohort) -> None:
-    with quiet():
-        unused = dict(visits.tally.dropped)
-    ((repeated, example, strangers),) = cohort.session.rows(
-        visits.query(
-            "SELECT count(*) FILTER (n > 1), min(id::VARCHAR) FILTER (n > 1), sum(n) FILTER (subject IS NULL)\n"
-            "FROM visits LEFT JOIN subjects ON id = subject",
-            visits=f"SELECT id, count(*) AS n FROM cohort GROUP BY id, {_lagged(visits, 'measured_at', 0)}",
-            subjects=cohort.unfiltered("SELECT DISTINCT id AS subject FROM checked"),
-        )
-    )
-    if repeated:
-        raise DataError(
-            f"measurements has several rows for one id and time in {count_of(repeated, 'case')} (such as id "
-            f"{example}). Merge them first, as with GROUP BY and avg."
-        )
-    if strangers:
-        unused["an id that is not in the source"] = strangers
-    if unused:
-        reasons = "; ".join(f"{count:,} with {reason}" for reason, count in unused.items())
-        warn(f"Left out {count_of(sum(unused.values()), 'measurement')}: {reasons}.")

@@ -13,8 +13,9 @@ from survsql.data.causes import Causes, Code
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Field, survival_fields
 from survsql.data.reading.sources import takes_where
-from survsql.data.reshaping.changes import Pieces, Wide, add_exposures, add_measurements, add_wide, wide_columns
+from survsql.data.reshaping.changes import Pieces, Wide, add_exposures, add_wide, wide_columns
 from survsql.data.reshaping.derived import carry_columns, making_room, open_lasting, select_list
+from survsql.data.reshaping.measurements import add_initial, add_measurements, add_moment
 from survsql.data.rules import Rule
 from survsql.data.study import Study
 from survsql.data.types import is_numeric, is_text
@@ -40,6 +41,8 @@ def start_stop(
     lag: float | Sequence[float] = 0,
     cause: str | None = None,
     censored: Code = 0,
+    origin: str | None = None,
+    initial: Mapping[str, str] | None = None,
     time_decimals: int | None = 9,
     connection: DuckDBPyConnection | None = None,
 ) -> DuckDBPyRelation:
@@ -62,6 +65,11 @@ def start_stop(
     cause, censored
         For competing risks: why follow-up ended, and the code that means censored, which every piece but a row's last
         then has. A column keeps its name; an expression makes the column `cause`.
+    origin
+        The source's date or timestamp at which `time`, in days, is 0. `measured_at` is then a date or timestamp too.
+    initial
+        For measured columns, the value before the first measurement: a column or expression of the source, as in
+        ``{"bili": "baseline_bili", "on_drug": "0"}``.
 
     Returns
     -------
@@ -79,6 +87,8 @@ def start_stop(
         raise DataError("Say what changes with time: give exposures, wide or measurements.")
     if len({measurements is None, id is None, measured_at is None}) > 1:
         raise DataError("measurements, id and measured_at go together: give all three.")
+    if measurements is None and (origin is not None or initial):
+        raise DataError("origin and initial are for measurements. Give those too, with id and measured_at.")
     if breaks is not None and not wide:
         raise DataError("breaks are the periods of wide columns. To cut at fixed times, use split_follow_up.")
     study = _study(source, time, event, entry, time_decimals, connection)
@@ -97,9 +107,12 @@ def start_stop(
             add_exposures(pieces, cohort, exposures)
         if cause is not None:
             _add_cause(cohort, pieces, kept, cause, censored)
+        first_values = add_initial(cohort, initial or {})
+        if origin is not None:
+            add_moment(cohort, "origin", origin, "carried")
         _check(cohort)
         if id is not None and measured_at is not None:
-            add_measurements(pieces, cohort, measurements, id, measured_at)
+            add_measurements(pieces, cohort, measurements, id, measured_at, first_values)
         return session.lasting(_query(cohort, pieces, kept))
 
 
