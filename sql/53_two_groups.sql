@@ -1,18 +1,5 @@
 -- The log-rank test of two groups, for a DuckDB with no Python. More groups need the inverse of a matrix.
 
--- The hypergeometric variance of either group's O - E. `changes_` is from _surv_group_changes, with grp 0 and 1.
-CREATE OR REPLACE MACRO _surv_two_group_variance(changes_) AS TABLE
-WITH _surv_at_risk AS (
-    SELECT sum(n_event) AS d, sum(sum(if(grp = 0, change, 0))) OVER from_now AS n_first,
-        sum(sum(if(grp = 1, change, 0))) OVER from_now AS n_second, n_first + n_second AS n
-    FROM query_table(changes_)
-    GROUP BY stratum, time
-    WINDOW from_now AS (PARTITION BY stratum ORDER BY time DESC ROWS UNBOUNDED PRECEDING)
-)
-SELECT fsum(d * (n_first / n) * (n_second / n) * if(d > 1, greatest(n - d, 0) / (n - 1), 1)) AS variance
-FROM _surv_at_risk
-WHERE d > 0 AND least(n_first, n_second) > 1e-12 * n;
-
 -- The log-rank test of two groups, with its p-value.
 --   FROM surv_plain_logrank('cohort.parquet', days, died, group_by := arm, strata := site);
 CREATE OR REPLACE MACRO surv_plain_logrank(
@@ -29,7 +16,7 @@ _surv_used AS MATERIALIZED (
     SELECT a.* REPLACE (g.code AS grp) FROM _surv_all AS a JOIN _surv_groups AS g ON a.grp IS NOT DISTINCT FROM g.grp
     WHERE NOT dropped
 ),
-_surv_moved AS (FROM _surv_group_changes('_surv_used')),
+_surv_spread AS (SELECT fsum(variance) AS variance FROM _surv_two_group_sums('_surv_used')),
 _surv_sums AS (
     SELECT s.grp AS code, sum(n_exit) AS n, sum(n_event) AS observed, greatest(0, fsum(s.expected)) AS expected
     FROM _surv_logrank_steps('_surv_used') AS s
@@ -38,7 +25,7 @@ _surv_sums AS (
 _surv_tested AS (
     SELECT grp, n, observed, expected, if(variance > 0, max((observed - expected) ** 2) OVER () / variance, error(
         'The groups cannot be compared: no event happens while both are at risk in a stratum.')) AS statistic
-    FROM _surv_sums JOIN _surv_groups USING (code), _surv_two_group_variance('_surv_moved')
+    FROM _surv_sums JOIN _surv_groups USING (code), _surv_spread
 ),
 _surv_shown AS (SELECT *, 1::BIGINT AS df, 2 * _surv_normal_tail(sqrt(statistic)) AS p_value FROM _surv_tested)
 FROM _surv_reported('_surv_shown', '_surv_all') AS r

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from survsql import selection as selection
     from survsql import sklearn as sklearn
     from survsql import validation as validation
+    from survsql.curves.comparing.contingency import contingency_table as contingency_table
     from survsql.curves.comparing.count_tests import logrank_from_counts as logrank_from_counts
     from survsql.curves.comparing.count_tests import two_by_two as two_by_two
     from survsql.curves.comparing.rank_tests import logrank as logrank
@@ -64,6 +65,7 @@ _HOMES = {
     "life_table_from_counts": "curves.life_tables.actuarial",
     "logrank_from_counts": "curves.comparing.count_tests",
     "two_by_two": "curves.comparing.count_tests",
+    "contingency_table": "curves.comparing.contingency",
     "nelson_aalen": "curves.survival.cumulative_hazard",
     "follow_up_summary": "curves.survival.follow_up",
     "follow_up_lines": "curves.survival.subject_lines",

@@ -13,6 +13,7 @@ from survsql.data.reading.sources import takes_where
 from survsql.errors import DataError, check_choice, check_fraction, count_of
 from survsql.fitting.groups import by_group
 from survsql.numerics.inference import chi_square_p_value, critical_value, normal_p_value
+from survsql.planning.patients import read_patients
 from survsql.planning.trials import Trials, read_trials
 from survsql.results import Table, format_test, format_value, result
 
@@ -31,8 +32,8 @@ class MetaAnalysis(Table):
 
     Attributes
     ----------
-    hazard_ratio, lower, upper, p_value
-        The overall result.
+    hazard_ratio, odds_ratio, lower, upper, p_value
+        The overall result. With `odds_ratios`, `odds_ratio` takes the place of `hazard_ratio`, in the table too.
     q_statistic, q_df, q_p_value
         Cochran's test that the trials estimate one and the same ratio.
     i_squared
@@ -43,7 +44,8 @@ class MetaAnalysis(Table):
 
     method: str
     conf_level: float
-    hazard_ratio: float
+    hazard_ratio: float | None
+    odds_ratio: float | None
     lower: float
     upper: float
     p_value: float
@@ -68,13 +70,13 @@ class MetaAnalysis(Table):
         """
         from survsql.plots.forest import forest_plot
 
-        table = self._table
-        label = f"Hazard ratio, with {100 * self.conf_level:g}% limits"
+        table, kind = self._table, "hazard" if self.odds_ratio is None else "odds"
+        label = f"{kind.title()} ratio, with {100 * self.conf_level:g}% limits"
         if self.i_squared is not None:
             label += f"\nHeterogeneity: I² = {self.i_squared:.0%}, p = {self.q_p_value:.2g}"
         return forest_plot(
             [*table["trial"][:-1], METHODS[self.method]],
-            table["hazard_ratio"],
+            table[f"{kind}_ratio"],
             table["lower"],
             table["upper"],
             axis_label=label,
@@ -113,9 +115,15 @@ def meta_analysis(
     method: str = "fixed",
     hartung_knapp: bool = False,
     conf_level: float = 0.95,
+    treatment: Column | None = None,
+    time: Column | None = None,
+    event: Column | None = None,
+    odds_ratios: bool = False,
+    at: float | None = None,
+    weights: Column | None = None,
     connection: DuckDBPyConnection | None = None,
 ) -> MetaAnalysis:
-    """Pool the hazard ratios of several trials, from a table with one row for each.
+    """Pool the hazard ratios of several trials, from a table with one row for each, or from their patients' rows.
 
     Parameters
     ----------
@@ -136,6 +144,14 @@ def meta_analysis(
         Student's t, and its standard error is raised if the trials scatter more than their weights say.
     conf_level
         The level of the limits in the result.
+    treatment, time, event
+        For a row for each patient: a column or expression that is true for the treated, and the outcome. Each trial's
+        O - E and V are those of its log-rank test.
+    odds_ratios, at
+        Pool odds ratios instead. From patients' rows, each trial's O - E and V are then those of its 2x2 table: of
+        `event` alone or, with `time`, of an event by the time `at`. Those censored before it are dropped.
+    weights
+        The number of patients that each such row stands for.
 
     Examples
     --------
@@ -153,7 +169,17 @@ def meta_analysis(
     columns = {"observed_minus_expected": observed_minus_expected, "variance": variance}
     columns |= {"log_hazard_ratio": log_hazard_ratio, "std_err": std_err}
     columns |= {"hazard_ratio": hazard_ratio, "lower": lower, "upper": upper}
-    trials = read_trials(source, trial, columns, reported_level, connection)
+    of_patients = any(given is not None for given in (treatment, time, event, at, weights))
+    if not of_patients:
+        trials = read_trials(source, trial, columns, reported_level, connection)
+    elif any(given is not None for given in (*columns.values(), reported_level)):
+        raise DataError("Give either each trial's result, or the patients' treatment, time and event, but not both.")
+    elif bool(odds_ratios) != (time is None or at is not None):
+        raise DataError("Hazard ratios need time and no at. Odds ratios need odds_ratios, and at if time is given.")
+    else:
+        trials = read_patients(
+            source, trial, treatment=treatment, time=time, event=event, at=at, weights=weights, connection=connection
+        )
     df = len(trials.names) - 1
     if method == "random" and not df:
         raise DataError("Random effects need two trials or more, and there is 1.")
@@ -161,9 +187,11 @@ def meta_analysis(
     q = _scatter(trials.coef, precision)
     tau_squared = _between_trials(q, precision) if df else 0.0
     weight = 1 / (trials.variance + tau_squared) if method == "random" else precision
-    table = _table(trials, weight, hartung_knapp, conf_level)
+    ratio = "odds_ratio" if odds_ratios else "hazard_ratio"
+    table = _table(trials, weight, hartung_knapp, conf_level).rename({"hazard_ratio": ratio})
+    pooled = table.select(ratio, "lower", "upper", "p_value").row(-1, named=True)
     return MetaAnalysis(
-        **table.select("hazard_ratio", "lower", "upper", "p_value").row(-1, named=True),
+        **{"hazard_ratio": None, "odds_ratio": None} | pooled,
         sql=trials.sql,
         method=method,
         conf_level=conf_level,

@@ -194,6 +194,13 @@ VERBS = [
         by_group=False,
     ),
     _counted(
+        "contingency-table",
+        "an R by C table, with Pearson's and the likelihood-ratio test",
+        ("contingency_table",),
+        "observed expected share statistic df:count p_value likelihood_ratio likelihood_ratio_p_value",
+        echoes={"outcome": "outcome"},
+    ),
+    _counted(
         "cumulative-incidence",
         "cumulative incidence of competing causes",
         ("cumulative_incidence", _AT),

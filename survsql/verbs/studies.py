@@ -114,6 +114,7 @@ VERBS = [
         ("planning.meta_analysis",),
         "trial:text coef std_err z p_value hazard_ratio lower upper weight q_statistic q_df:count q_p_value "
         "i_squared tau_squared",
+        columns_with={"odds_ratios": "odds_ratio"},
         plot=draw,
     ),
 ]

@@ -10,7 +10,7 @@ COMMON = ("km", "logrank", "cox", "predict", "cumulative-incidence", "life-table
 # In the order in which they are shown, each with patterns for the Python functions that its verbs call.
 _TOPICS = {
     "Survival curves": "kaplan_meier nelson_aalen follow_up_* sample_points turnbull",
-    "Comparing groups": "logrank* two_by_two",
+    "Comparing groups": "logrank* two_by_two contingency_table",
     "Life tables and hazards": "*life_table* hazard",
     "Cox models": "cox penalised recurrent paired nested_case_control conditional_logistic",
     "Stored models": "load",

@@ -185,3 +185,34 @@ def test_doors(door, verb, options, columns):
 def test_sql_names_the_stratum():
     table = through("sql", "logrank-by-stratum", simulated(), time="time", event="event", group_by="z", strata="site")
     assert table["stratum"].to_list() == ["north", "north", "south", "south", "west", "west"]
+
+
+@pytest.mark.parametrize("door", ["python", *(pytest.param(d, marks=pytest.mark.thorough) for d in ("sql", "cli"))])
+def test_landmarks_agree_with_r(door):
+    given, expected = {"time": "time", "event": "event", "survived_to": 10}, in_r("landmark")
+    assert_close(through(door, "logrank", simulated(), **given, group_by="arm")["statistic"][0], expected["logrank"])
+    assert_close(through(door, "cox", simulated(), **given, entry="entry", formula="x + z")["coef"], expected["cox"])
+    table = through(door, "parametric", simulated(), **given, formula="x + z", distribution="exponential")
+    assert_close(table["coef"], expected["exponential"])
+
+
+@pytest.mark.parametrize("door", ["python", *(pytest.param(d, marks=pytest.mark.thorough) for d in ("sql", "cli"))])
+def test_an_r_by_c_table_agrees_with_r(door):
+    table, expected = (
+        through(door, "contingency-table", simulated(), outcome="cause", group_by="arm"),
+        in_r("contingency"),
+    )
+    assert table["outcome"].to_list() == [0, 1, 2] * 3
+    assert_close(table["expected"], expected["expected"])
+    found = table.select("statistic", "likelihood_ratio", "df").row(0)
+    assert_close(found, [expected["pearson"], expected["likelihood_ratio"], 4])
+
+
+def test_an_r_by_c_table_of_few_counts_has_its_empty_cells_and_a_warning():
+    counts = pl.DataFrame({"g": list("aab"), "y": list("uvv"), "n": [2, 1, 3]})
+    with pytest.warns(ss.DataWarning, match="4 of the 4 cells expect fewer than 5"):
+        found = ss.contingency_table(counts, "y", "g", weights="n")
+    assert found.table["observed"].to_list() == [2, 1, 0, 3]
+    assert_close(found.statistic, 6 * (2 * 3 - 0) ** 2 / (3 * 3 * 2 * 4), SAME)
+    with pytest.raises(ss.DataError, match="needs 2 or more groups and outcomes"):
+        ss.contingency_table(counts, "n > 0", "g")

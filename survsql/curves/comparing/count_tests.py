@@ -164,19 +164,27 @@ def two_by_two(
     )
 
 
-def _measures(counts: Floats, z: float) -> pl.DataFrame:
-    """From the events (row 0) and non-events (row 1) of a group (column 0) and of the reference (column 1)."""
+def independence_tests(counts: Floats) -> tuple[Floats, list[float]]:
+    """A table's expected counts, and Pearson's and the likelihood-ratio statistic; NaN if a margin is empty."""
     from scipy.special import xlogy
 
+    fitted = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
+    if not fitted.all():
+        return fitted, [np.nan] * 2
+    pearson = float(((counts - fitted) ** 2 / fitted).sum())
+    return fitted, [pearson, max(2 * float(xlogy(counts, counts / fitted).sum()), 0.0)]
+
+
+def _measures(counts: Floats, z: float) -> pl.DataFrame:
+    """From the events (row 0) and non-events (row 1) of a group (column 0) and of the reference (column 1)."""
     n = counts.sum(axis=0)
-    risk, fitted = counts[0] / n, np.outer(counts.sum(axis=1), n) / n.sum()
+    risk = counts[0] / n
     with np.errstate(all="ignore"):
         odds = counts[0] / counts[1]
         effect = np.array([risk[0] - risk[1], np.log(risk[0] / risk[1]), np.log(odds[0] / odds[1])])
         std_err = np.sqrt([(risk * (1 - risk) / n).sum(), (1 / counts[0] - 1 / n).sum(), (1 / counts).sum()])
         std_err[~np.isfinite(std_err) | (std_err == 0)] = np.nan
-        tests = [((counts - fitted) ** 2 / fitted).sum(), max(2 * xlogy(counts, counts / fitted).sum(), 0.0)]
-        statistic = np.append((effect / std_err) ** 2, tests if fitted.all() else [np.nan] * 2)
+        statistic = np.append((effect / std_err) ** 2, independence_tests(counts)[1])
 
     def shown(values: Floats) -> Floats:
         values = np.array([values[0], *np.exp(values[1:]), np.nan, np.nan])
