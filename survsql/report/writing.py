@@ -18,6 +18,7 @@ from survsql.results import csv_text
 _INDENT = "\N{NO-BREAK SPACE}" * 3
 _APART = "\x01"  # stands between doubled braces, which great_tables would read as its notation for units
 _MARKDOWN_MARKS = re.compile(r"[\\`*_\[\]|~$#@^{}]|^[-+](?= )|:(?=//)|(?<=www)\.")
+_BRACKETS = re.compile(r"\(n = [^)]*\)")
 _LONGEST_FLOAT = 35  # rows; a longer LaTeX table may break across pages
 _LINE_POINTS = 465  # the width of a page's text, with margins of an inch
 
@@ -126,8 +127,9 @@ def as_word(sheet: Sheet) -> Any:
     normal.paragraph_format.space_before = normal.paragraph_format.space_after = points(2)
     normal.paragraph_format.line_spacing = 1
 
-    # A heading may wrap at its spaces; a cell should not wrap at all.
-    longest_words = [max(heading.split(), key=len, default="") for heading in sheet.header]
+    # A heading may wrap at its spaces, but not within a count; a cell should not wrap at all.
+    header = [_BRACKETS.sub(lambda found: found[0].replace(" ", "\N{NO-BREAK SPACE}"), text) for text in sheet.header]
+    longest_words = [max(heading.split(" "), key=len) for heading in header]
     needed = [5 * min(max(map(len, texts)), 45) + 16 for texts in zip(longest_words, *sheet.body("  "), strict=True)]
     page = document.sections[0]
     page.left_margin = page.right_margin = points(54)
@@ -157,7 +159,7 @@ def as_word(sheet: Sheet) -> Any:
             (merged := cells[places[0]].merge(cells[places[-1]])).text = ""
             merged.paragraphs[0].add_run(text).bold = True
             merged.paragraphs[0].alignment = docx.enum.text.WD_ALIGN_PARAGRAPH.CENTER
-    add_row(list(sheet.header), is_header=True)
+    add_row(header, is_header=True)
     for row in sheet.rows:
         cells = add_row([row.label, *row.cells])
         cells[0].paragraphs[0].paragraph_format.left_indent = points(10 * row.indented)

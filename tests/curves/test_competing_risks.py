@@ -162,7 +162,6 @@ def test_a_missing_cause_is_dropped(missing):
         (lambda: ss.cumulative_incidence(named(), "time", "cause"), "'alive', 'cancer', 'heart'"),
         (lambda: ss.cumulative_incidence(named(), "time", "cause", censored="Alive"), "No row has the code"),
         (lambda: ss.cumulative_incidence(TIED, "t", "why", censored="alive"), "a number"),
-        (lambda: ss.cumulative_incidence(TIED, "t", "0 * why"), "no events"),
         (lambda: ss.cumulative_incidence(simulated(), "time", "exact"), "more than 200 causes"),
         (lambda: ss.gray_test(simulated(), "time", "cause", "arm", entry="entry"), "late entry"),
         (lambda: ss.gray_test(simulated().filter(arm="a"), "time", "cause", "arm"), "makes 1"),

@@ -6,6 +6,7 @@ import pytest
 from scipy.stats import norm
 
 import survsql as ss
+from survsql.simulation import write_population, write_registry
 from tests.support.compare import SAME, assert_close, assert_columns
 from tests.support.data import B, r_answers, simulated
 
@@ -78,3 +79,13 @@ def test_follow_up_lines_are_drawn_in_calendar_time_and_in_study_time():
     for kind, ends in {"calendar": [(0, 2), (3, 12), (10, 15)], "study": [(0, 9), (0, 5), (0, 2)]}.items():
         assert [tuple(line[:, 0]) for line in lines.plot(kind=kind).collections[0].get_segments()] == ends
     assert "sample of 20 of 400" in repr(ss.follow_up_lines(simulated(), "time", "event", max_lines=20))
+
+
+def test_net_survival_is_compared_by_its_own_estimates(tmp_path):
+    """`at` is checked against R among the registry's tests."""
+    write_registry(patients := tmp_path / "patients.parquet", rows=500, seed=0)
+    write_population(rates := tmp_path / "rates.csv")
+    dates = {"birth": "birth", "start": "diagnosis", "end": "exit", "event": "died", "match": "sex"}
+    net = ss.registry.net_survival(patients, rates, **dates, group_by="sex")
+    at = net.at(3).drop_nulls("sex")
+    assert_columns(net.compare(3)[:2], contrasts(at["survival"], at["std_err"]), SAME)

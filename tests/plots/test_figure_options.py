@@ -1,6 +1,7 @@
 """The options that make a paper's figure of curves, and the straight lines and bands of the checking plots."""
 
 import numpy as np
+import polars as pl
 import pytest
 from matplotlib.offsetbox import AnchoredText
 
@@ -111,3 +112,13 @@ def test_the_command_line_has_the_same_options(tmp_path):
     assert run_cli(*words.split(), "--plot-cumulative-events", "--plot", tmp_path / "km.svg")[0] == 0
     for text in ("Log-rank: p &lt; 0.001", "Cumulative events", "19"):  # 19 on placebo had relapsed by week 20
         assert f"<!-- {text} -->" in (tmp_path / "km.svg").read_text()
+
+
+def test_a_life_tables_q_and_l_are_on_log_axes():
+    rates = {"age": [0, 1, 2, 3], "m": [0.1, 0.2, 0.6, 1.0]}
+    life = ss.population_life_table(pl.DataFrame(rates), "age", rate="m", method="exponential")
+    q, survivors = (life.plot(kind=kind) for kind in ("probability", "survivors"))
+    assert q.get_yscale() == survivors.get_yscale() == "log"
+    assert_close(q.lines[0].get_ydata()[:3], 1 - np.exp([-0.1, -0.2, -0.6]), SAME)
+    heights = survivors.lines[0].get_ydata()
+    assert_close(heights[:4] / heights[0], np.exp([0, -0.1, -0.3, -0.9]), SAME)

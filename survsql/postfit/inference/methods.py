@@ -50,7 +50,8 @@ def tests(state: FitState, terms: Names = None, *, against: Result | None = None
     if smaller is not None and not hypothesis.df:
         raise DataError("The two fits are the same model, so there is nothing to test.")
     rows = _test(state, [hypothesis], methods, smaller)
-    return fit_report(state, "Tests of no effect", _test_table("test", methods, rows))
+    title = "Tests of no effect" if smaller is None else "Tests against the smaller model"
+    return fit_report(state, title, _test_table("test", methods, rows))
 
 
 def term_tests(state: FitState, method: str | None = None) -> Table:

@@ -52,6 +52,8 @@ def units_of(state: FitState) -> str:
     """What a report adds to its counts where a subject may have several rows."""
     if state.study is None or state.n_clusters is None:
         return "; n counts rows" if state.has("entry") else ""
+    if state.n_clusters == state.tally.n:
+        return ""
     names = ", ".join(item.text for item in state.study.fields if item.role == "cluster")
     return f"; n counts rows, from {count_of(state.n_clusters, 'value')} of {names}"
 
