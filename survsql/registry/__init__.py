@@ -3,7 +3,18 @@
 from survsql.registry.clocks import follow_up
 from survsql.registry.direct import standardised_rates
 from survsql.registry.net.estimator import net_survival
+from survsql.registry.net.expected import expected_survival
+from survsql.registry.net.relative import relative_survival
 from survsql.registry.person_time import person_years, smr
 from survsql.registry.rate_model import poisson
 
-__all__ = ["follow_up", "net_survival", "person_years", "poisson", "smr", "standardised_rates"]
+__all__ = [
+    "expected_survival",
+    "follow_up",
+    "net_survival",
+    "person_years",
+    "poisson",
+    "relative_survival",
+    "smr",
+    "standardised_rates",
+]

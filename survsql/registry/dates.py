@@ -68,10 +68,11 @@ def dated_cohort(
         yield cohort
 
 
-def followed_fields(event: str, weights: str | None, group_by: Labels) -> list[Field]:
+def followed_fields(event: str | None, weights: str | None, group_by: Labels) -> list[Field]:
     """The fields that the estimators on dates share."""
     frequency = [] if weights is None else [Field("frequency", weights, "weight")]
-    return [Field("event", event, "event"), *frequency, *label_fields("group", group_by)]
+    outcome = [] if event is None else [Field("event", event, "event")]
+    return [*outcome, *frequency, *label_fields("group", group_by)]
 
 
 def period_days(period: Period) -> tuple[datetime.date, datetime.date]:

@@ -112,7 +112,7 @@ class Lexis:
             starts = np.array([-1, *self.breaks["time"]])
             days = np.array([*np.round(starts * YEAR, 7), np.inf])
             edges, labels = literal(days), literal([*starts[:-1], -1.0])
-            bands = f"range({_count_of(days, 'low >=')}, {_count_of(days, 'high >')} + 1)"
+            bands = f"range({count_passed(days, 'low >=')}, {count_passed(days, 'high >')} + 1)"
             last, found["time"] = cut("band", last, bands, f"{edges}[band]", f"{edges}[band + 1]"), f"{labels}[band]"
         cells = ", ".join(f"{sql} AS {clock}" for clock, sql in found.items())
         steps["pieces"] = (
@@ -124,7 +124,7 @@ class Lexis:
         """As `band_starts`, for a column of `pieces`. It is NULL for a clock with no breaks."""
         if (breaks := self.breaks.get(clock)) is None:
             return "NULL::DOUBLE"
-        return f"{literal([None, *breaks[:-1], None])}[1 + {_count_of(breaks, f'{clock} >=')}]"
+        return f"{literal([None, *breaks[:-1], None])}[1 + {count_passed(breaks, f'{clock} >=')}]"
 
     def band_starts(self, clock: str, values: Floats) -> Floats:
         """The start of each value's band; NaN outside the bands."""
@@ -132,12 +132,12 @@ class Lexis:
         return np.array([np.nan, *breaks[:-1], np.nan])[np.searchsorted(breaks, values, side="right")]
 
 
-def _count_of(edges: Floats, test: str, before: int = 0) -> str:
+def count_passed(edges: Floats, test: str, before: int = 0) -> str:
     """SQL for how many of some increasing edges pass a test, as a binary search."""
     if not len(edges):
         return str(before)
     half = len(edges) // 2
-    above, below = _count_of(edges[half + 1 :], test, before + half + 1), _count_of(edges[:half], test, before)
+    above, below = count_passed(edges[half + 1 :], test, before + half + 1), count_passed(edges[:half], test, before)
     return f"CASE WHEN {test} {literal(edges[half])} THEN {above} ELSE {below} END"
 
 

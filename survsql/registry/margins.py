@@ -45,6 +45,14 @@ class Groups:
         levels = rows.drop("grp", "id").to_numpy().astype(np.int64)
         return cls(ids, n_ids, spread_labels(rows.select("grp"), names), levels, members)
 
+    @classmethod
+    def of(cls, cohort: Cohort, margins: bool, taken: Collection[str]) -> Self:
+        """As `read`, for every group that the cohort has."""
+        seen = "(SELECT 0 AS grp)"
+        if cohort.has("group"):
+            seen = cohort.summarise("seen", "SELECT grp, count(*) AS n FROM cohort GROUP BY grp", ["grp"])
+        return cls.read(cohort, seen, margins, taken)
+
     @property
     def n_rows(self) -> int:
         """The number of groups and margins."""
@@ -57,8 +65,9 @@ class Groups:
         return totals
 
     def labelled(self, rows: Ints, columns: pl.DataFrame) -> pl.DataFrame:
-        """The labels of these rows, then the columns."""
-        return self.labels[rows].hstack(columns) if self.labels.width else columns
+        """The labels of these rows, then the columns. A label whose name they have too gets `_group` added."""
+        labels = self.labels.rename(lambda name: f"{name}_group" if name in columns.columns else name)
+        return labels[rows].hstack(columns) if self.labels.width else columns
 
 
 def _cube(cohort: Cohort, ids: str) -> str:

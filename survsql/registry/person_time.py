@@ -222,9 +222,7 @@ def _banded(part: pl.DataFrame, lexis: Lexis, population: Population | None) -> 
     if population is not None:
         inside = np.flatnonzero(np.isfinite([years, *bands.values()]).all(axis=0))
         code, year, age = (part[name].to_numpy()[inside] for name in ("code", "year", "age"))
-        rate[inside], beyond[inside] = population.look_up(code, year, age)
-        if len(lacking := np.flatnonzero(np.isnan(rate[inside]))):
-            raise population.unmatched(*min(zip(code[lacking], year[lacking], age[lacking], strict=True)))
+        rate[inside], beyond[inside] = population.require(code, year, age)
     sums = dict(zip(_SUMS, (part["n_event"], years, rate * years, beyond * years), strict=True))
     return nan_to_null(pl.DataFrame({"id": part["id"], **bands, **sums}))
 

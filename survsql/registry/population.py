@@ -106,6 +106,13 @@ class Population:
         column = np.minimum(age, self.last_age[code, row])
         return np.where(year >= 0, self.rates[code, row, column], np.nan), (row < year) | (column < age)
 
+    def require(self, code: Ints, year: Ints, age: Ints) -> tuple[Floats, Bools]:
+        """As `look_up`, but a cell with no rate is an error."""
+        rate, beyond = self.look_up(code, year, age)
+        if len(lacking := np.flatnonzero(np.isnan(rate))):
+            raise self.unmatched(*min(zip(code[lacking], year[lacking], age[lacking], strict=True)))
+        return rate, beyond
+
     def unmatched(self, code: int, year: int, age: int) -> DataError:
         """The error for a cell that is needed and has no rate."""
         values = [self.keys[name][int(code)] for name in self.fields]

@@ -44,9 +44,10 @@ class Timeline:
         *,
         needs_age: bool = True,
         needs_year: bool = True,
+        needs_end: bool = True,
     ) -> Iterator[Cohort]:
         """The cohort with these fields too, without the rows that have no time at risk."""
-        self._check(needs_age, needs_year)
+        self._check(needs_age, needs_year, needs_end)
         dates = {"birth": self.birth, "start": self.start, "end": self.end}
         dates["entry"] = self.entry if self.time is None else None
         with dated_cohort(source, dates, fields, list(self._rules()), connection, required=()) as cohort:
@@ -55,31 +56,32 @@ class Timeline:
                 _add_numbers(cohort, {"time": self.time, "entry": self.entry})
             yield cohort
 
-    def _check(self, needs_age: bool, needs_year: bool) -> None:
-        if self.time is None and (self.start is None or self.end is None):
-            raise DataError("Give the follow-up as the dates start and end, or as time, in years, with age and year.")
+    def _check(self, needs_age: bool, needs_year: bool, needs_end: bool) -> None:
         for name in ("birth", "start", "end") if self.time is not None else ():
             if getattr(self, name) is not None:
                 raise DataError(f"Give time, with age and year, or dates, and not both. Leave out {name} or time.")
-        if self.time is None and self.year is not None:
+        if needs_end and self.time is None and (self.start is None or self.end is None):
+            raise DataError("Give the follow-up as the dates start and end, or as time, in years, with age and year.")
+        if self.start is None and (self.birth is not None or self.end is not None):
+            raise DataError("Give start, the date on which follow-up began.")
+        if self.start is not None and self.year is not None:
             raise DataError("year goes with time. With dates, the year is that of start, so leave year out.")
         if self.birth is not None and self.age is not None:
             raise DataError("Give birth, the date of birth, or age, the age at the start, and not both.")
         if needs_age and self.birth is None and self.age is None:
             either = "birth, the date of birth, or " if self.time is None else ""
             raise DataError(f"Give {either}age, the age at the start in years.")
-        if needs_year and self.time is not None and self.year is None:
+        if needs_year and self.start is None and self.year is None:
             raise DataError("Give year, the calendar year of the start.")
 
     def _rules(self) -> Iterator[Rule]:
         if self.age is not None:
             remedy = "Give it in years. If that is a code for an unknown age, set it to NULL."
             yield Rule(f"age_0 NOT BETWEEN 0 AND {OLDEST}", f"age {self.age!r} is not 0 to {OLDEST}", remedy, "age_0")
-        if self.time is None:
+        if self.end is not None:
             yield Rule("end_on = start_on", "no follow-up")
             if self.entry is not None:
                 yield Rule("end_on <= entry_on", "no follow-up after entry")
-            return
         if self.year is not None:
             yield Rule(
                 f"floor(year_0) NOT BETWEEN {EARLIEST.year} AND {LATEST.year}",
@@ -87,6 +89,8 @@ class Timeline:
                 "Write it with four digits. If that is a code for an unknown year, set it to NULL.",
                 "year_0",
             )
+        if self.time is None:
+            return
         reached, said = ("time", "") if self.age is None else ("age_0 + time", f" plus age {self.age!r}")
         yield Rule(f"{reached} > {OLDEST}", f"time {self.time!r}{said} is over {OLDEST} years", _IN_YEARS, "time")
         yield Rule("time = 0", "no follow-up")
@@ -110,14 +114,15 @@ def is_dated(cohort: Cohort) -> bool:
 
 def observed_days(cohort: Cohort, period: Period | None) -> str:
     """SQL for `opens`, `closes` and `died`: the days (opens, closes] since the start that count, and how they end."""
-    opens, closes, died = ["0"], "(end_on - start_on)" if is_dated(cohort) else _days("time"), "event = 1"
+    opens, closes = ["0"], "(end_on - start_on)" if is_dated(cohort) else _days("time")
+    died = "event = 1" if cohort.has("event") else "false"
     if cohort.has("entry_on") or cohort.has("entry"):
         opens.append("entry_on - start_on" if is_dated(cohort) else _days("entry"))
     if period is not None:
         first, last = period_days(period)
         opens.append(_days_to_end_of(cohort, first - datetime.timedelta(days=1)))
         closing = _days_to_end_of(cohort, last)
-        closes, died = f"least({closes}, {closing})", f"event = 1 AND {closes} <= {closing}"
+        closes, died = f"least({closes}, {closing})", f"{died} AND {closes} <= {closing}"
     return f"greatest({', '.join(opens)}) AS opens, {closes} AS closes, {died} AS died"
 
 

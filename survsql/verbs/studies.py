@@ -11,6 +11,7 @@ from survsql.verbs.verb import Call, Verb, draw
 _PERIOD: dict[str, tuple[str, Kind]] = {"period_dates": ("period", "texts")}
 _STANDARD: dict[str, tuple[str, Kind]] = {"standard": ("standard", "text"), "standard_table": ("standard", "table")}
 _SUPPRESS = Call("suppress", when="suppress", renamed={"below": "suppress", "years": "times"})
+_NET = Call("registry.net_survival", forms=_PERIOD | _STANDARD, through="registry_table")
 _BANDS = "age:count year:count time"
 _OUTSIDE = "person_years_outside n_events_outside"
 _STEPS = f"step:count action:text term:text {TEST} change loglik reason:text"
@@ -40,10 +41,42 @@ def _calculator(name: str, what: str, columns: str) -> Verb:
 VERBS = [
     _registry(
         "net-survival",
-        "net survival, from dates and the population's death rates",
+        "net survival, from follow-up and the population's death rates",
         _PERIOD | _STANDARD,
         f"time survival {LIMITS} observed expected crude_disease crude_other n_risk n_event reason:text n_beyond_table",
         Call("at", when="times", renamed={"years": "times"}),
+    ),
+    Verb(
+        "compare-net-survival",
+        "differences and ratios of net survival between groups at chosen times",
+        (_NET, Call("compare", forms={"reference": ("reference", "texts")})),
+        f"time contrast:text estimate {LIMITS} z p_value",
+        title="Net survival against the reference group",
+    ),
+    Verb(
+        "net-survival-test",
+        "a log-rank type test of net survival between groups",
+        (_NET, "test"),
+        f"n_event excess expected_excess {TEST}",
+    ),
+    Verb(
+        "crude-probabilities",
+        "crude probabilities of death from the disease and from other causes",
+        (_NET, Call("crude", renamed={"years": "times"})),
+        f"time cause:text probability {LIMITS}",
+    ),
+    Verb(
+        "relative-survival",
+        "the life table of observed, expected and relative survival",
+        (Call("registry.relative_survival", forms=_PERIOD, through="registry_table"),),
+        "start stop n_risk n_event n_censor person_years interval_observed interval_expected interval_relative "
+        f"observed expected relative {LIMITS}",
+    ),
+    Verb(
+        "expected-survival",
+        "a cohort's survival at the population's death rates",
+        ("registry.expected_survival",),
+        "time n_risk survival n_beyond_table",
     ),
     _registry(
         "person-years",

@@ -2,6 +2,7 @@
 # Each file in parts/ ends with a list, which is written to answers/ with the versions that made it.
 # Debian packages: r-base-core r-cran-survival r-cran-cmprsk r-cran-timereg r-cran-popepi r-cran-jsonlite r-cran-mass
 # The parts multistate*.R need survival 3.8 and mstate, and cause_specific.R needs r-cran-riskregression.
+# The part relative.R needs r-cran-relsurv.
 library(survival)
 invisible(Sys.setlocale("LC_COLLATE", "C"))  # text levels sort by code point, as in DuckDB
 
@@ -36,7 +37,7 @@ parts <- commandArgs(trailingOnly = TRUE)
 if (!length(parts)) parts <- sub("[.]R$", "", list.files("tests/r/parts"))
 for (part in parts) {
     answers <- source(sprintf("tests/r/parts/%s.R", part), local = new.env())$value
-    used <- intersect(c("survival", "cmprsk", "timereg", "popEpi", "MASS", "mstate", "riskRegression"), loadedNamespaces())
+    used <- intersect(c("survival", "cmprsk", "timereg", "popEpi", "relsurv", "MASS", "mstate", "riskRegression"), loadedNamespaces())
     versions <- c(R = as.character(getRversion()), sapply(used, function(name) as.character(packageVersion(name))))
     jsonlite::write_json(
         list(versions = as.list(versions), answers = answers), sprintf("tests/r/answers/%s.json", part),

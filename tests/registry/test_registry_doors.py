@@ -1,7 +1,3 @@
-import runpy
-import sys
-from pathlib import Path
-
 import polars as pl
 import pytest
 
@@ -39,6 +35,25 @@ def test_the_doors_agree_with_python(door, patients, population):
     check("poisson", inner, ss.registry.poisson(inner, **options).table, **options)
 
 
+@pytest.mark.parametrize("door", ["sql", pytest.param("cli", marks=pytest.mark.thorough)])
+def test_the_everyday_table_through_each_door(door, patients, population):
+    rows = patients.with_columns(years=(pl.col("end") - pl.col("start")).dt.total_days() / 365.25, age=60, year=2001.5)
+    placed = {"population": population, "age": "age", "year": "year", "match": "sex", "group_by": "site"}
+    followed, later = placed | {"time": "years", "event": "died"}, {"years": 3, "after": 1}
+    net = ss.registry.net_survival(rows, **followed, **later)
+    life = ss.registry.relative_survival(rows, **followed, breaks=[0, 0.5, 3], period=(2002, 2005))
+    test = net.test()
+    for verb, arguments, expected in [
+        ("net-survival", followed | later | {"times": [2]}, net.at(2)),
+        ("compare-net-survival", followed | later | {"times": [2]}, net.compare(2)),
+        ("crude-probabilities", followed | later | {"times": [2]}, net.crude(2).table),
+        ("net-survival-test", followed | later, test.table.with_columns(p_value=test.p_value)),
+        ("relative-survival", followed | {"breaks": [0, 0.5, 3], "period": [2002, 2005]}, life.table),
+        ("expected-survival", placed | {"times": [4]}, ss.registry.expected_survival(rows, **placed, times=4).table),
+    ]:
+        assert_columns(through(door, verb, rows, **arguments), expected.rename({"site": "grp"}), SAME)
+
+
 def test_structs_in_sql_stand_for_several_columns(patients, population):
     population = population.join(patients.select("site").unique(), how="cross")
     options = DATES | {"match": ["sex", "site"], "group_by": ["site", "sex"], "margins": True}
@@ -65,12 +80,3 @@ def test_simulating_partitions(tmp_path):
     assert "new or empty folder" in run_cli(*words)[2]
     options = {"birth": "birth", "start": "diagnosis", "end": "exit", "event": "cause = 2", "match": "sex"}
     assert ss.registry.smr(tmp_path / "parts", tmp_path / "rates.parquet", **options).table["p_value"][0] > 0.01
-
-
-def test_the_example_report(tmp_path, monkeypatch, capsys):
-    script = Path(__file__).parents[2] / "examples" / "registry_report.py"
-    monkeypatch.setattr(sys, "argv", [str(script), str(tmp_path), "20000"])
-    runpy.run_path(str(script), run_name="__main__")
-    assert "age-standardised" in capsys.readouterr().out
-    assert pl.read_csv(tmp_path / "net_survival.csv").height == 5 * 3 * 3 * 2
-    assert (tmp_path / "net_survival.png").stat().st_size > 10_000

@@ -10,9 +10,9 @@ from survsql.data.fields import Column, Labels, Rows
 from survsql.data.reading.sources import takes_where
 from survsql.data.rules import Rule
 from survsql.engine.quoting import literal
-from survsql.errors import check_choice, check_fraction
+from survsql.errors import DataError, check_choice, check_fraction
 from survsql.numerics.inference import CONF_TYPES
-from survsql.registry.dates import Period, followed_fields, period_days
+from survsql.registry.dates import OLDEST, Period, followed_fields, period_days
 from survsql.registry.margins import Groups
 from survsql.registry.net.result import COLUMNS, METHODS, NetSurvival
 from survsql.registry.net.sums import interval_breaks, interval_sums
@@ -37,6 +37,7 @@ def net_survival(
     years: float = 5,
     method: str = "pohar-perme",
     width: float = 1 / 12,
+    after: float = 0,
     period: Period | None = None,
     standard: Any = None,
     group_by: Labels = None,
@@ -72,6 +73,8 @@ def net_survival(
         The horizon, and the width of the intervals, in years.
     method
         "pohar-perme" or "ederer2".
+    after
+        Give conditional survival, of those who have survived this many years. All times then count from there.
     period
         The first and last year, or date, of a calendar window. Only the time and the deaths inside it count.
     standard
@@ -95,6 +98,8 @@ def net_survival(
     check_choice("method", method, METHODS)
     check_choice("conf_type", conf_type, CONF_TYPES)
     check_fraction("conf_level", conf_level)
+    if not (isinstance(after, int | float | np.number) and 0 <= after <= OLDEST):
+        raise DataError(f"after must be a number of years, from 0 to {OLDEST}; got {after!r}.")
     breaks, window = interval_breaks(years, width), None if period is None else period_days(period)
     timeline = Timeline(birth, start, end, entry, time, age, year)
     with timeline.open(source, followed_fields(event, weights, group_by), connection) as cohort:
@@ -104,13 +109,9 @@ def net_survival(
             youngest = f"{completed_age(cohort)} < {literal(ages.ages[0])}"
             too_young = Rule(youngest, f"age under {ages.ages[0]:g}, where the standard begins")
             cohort.study = replace(cohort.study, rules=(*cohort.study.rules, too_young))
-        tally = cohort.tally
-        seen = "(SELECT 0 AS grp)"
-        if cohort.has("group"):
-            seen = cohort.summarise("seen", "SELECT grp, count(*) AS n FROM cohort GROUP BY grp", ["grp"])
-        groups = Groups.read(cohort, seen, margins, COLUMNS)
+        tally, groups, weighted = cohort.tally, Groups.of(cohort, margins, COLUMNS), method == "pohar-perme"
         sums, n_beyond_table = interval_sums(
-            cohort, rates, groups, ages, years=years, width=width, period=period, weighted=method == "pohar-perme"
+            cohort, rates, groups, ages, years=years, width=width, after=after, period=period, weighted=weighted
         )
     return NetSurvival(
         sql=cohort.session.sql,
@@ -125,4 +126,5 @@ def net_survival(
         _times=np.array(breaks[1:]),
         _standard=ages,
         _window=window,
+        _after=float(after),
     )

@@ -12,15 +12,17 @@ from survsql.arrays import Floats
 from survsql.curves.contrasts import contrast_table, reference_number
 from survsql.curves.life_tables.intervals import check_size
 from survsql.data.breaks import as_numbers
-from survsql.errors import DataError
+from survsql.errors import DataError, count_of
 from survsql.numerics.inference import critical_value, survival_limits
 from survsql.registry.margins import TOTAL, Groups
 from survsql.registry.net.curves import curves_at, interval_of, standardised
-from survsql.registry.net.sums import NOISE, Sums
+from survsql.registry.net.paths import NOISE
+from survsql.registry.net.rank_test import NetTest, rank_test
+from survsql.registry.net.sums import Sums
 from survsql.registry.population import beyond_table_notes
 from survsql.registry.standards import Standard
 from survsql.registry.suppression import Suppressed, blanked, hidden_cells
-from survsql.results import Result, nan_to_null, result
+from survsql.results import Result, Table, nan_to_null, result, titled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +31,7 @@ METHODS = {"pohar-perme": "Pohar-Perme", "ederer2": "Ederer II"}
 _BESIDE = ("observed", "expected", "crude_disease", "crude_other")
 _ESTIMATES = ("survival", "std_err", "lower", "upper", *_BESIDE)
 COLUMNS = ("time", *_ESTIMATES, "n_risk", "n_event", "reason", "suppressed")
+_CAUSES = ["disease", "other"]
 _Years = float | Iterable[float]
 
 
@@ -52,6 +55,7 @@ class NetSurvival(Result):
     _times: Floats  # of `table`
     _standard: Standard | None
     _window: tuple[datetime.date, datetime.date] | None
+    _after: float = 0.0
 
     @property
     def table(self) -> pl.DataFrame:
@@ -90,6 +94,63 @@ class NetSurvival(Result):
         frame = pl.DataFrame({name: values.ravel() for name, values in (columns | self._counts(times)).items()})
         frame = nan_to_null(frame).with_columns(reason=self._reasons(times))
         return self._groups.labelled(np.repeat(np.arange(n_rows), len(times)), frame)
+
+    def crude(self, years: _Years | None = None) -> Table:
+        """The crude probabilities of death, with their errors: `time, cause, probability, std_err, lower, upper`.
+
+        `cause` is "disease" or "other". The limits are on the plain scale, since the first may be negative.
+
+        Parameters
+        ----------
+        years
+            The years since the start to report. By default, the ends of the intervals.
+
+        Examples
+        --------
+        >>> from survsql.simulation import write_population, write_registry
+        >>> write_registry("patients.parquet", rows=2000, seed=0); write_population("rates.csv")
+        >>> dates = dict(birth="birth", start="diagnosis", end="exit", event="died", match="sex")
+        >>> ss.registry.net_survival("patients.parquet", "rates.csv", **dates).crude(5).table["cause"].to_list()
+        ['disease', 'other']
+        """
+        times = self._times if years is None else _checked(years, self._groups.n_rows * len(self._weights))
+        curves = standardised(curves_at(self._sums, self._breaks, times), self._weights)
+        probability, variance = (
+            np.stack([curves[f"crude_{cause}{part}"] for cause in _CAUSES], axis=-1).ravel()
+            for part in ("", "_variance")
+        )
+        std_err, n_rows = np.sqrt(variance), self._groups.n_rows
+        width = critical_value(self.conf_level) * np.where(std_err > 0, std_err, np.nan)
+        keys = {"time": np.tile(times.repeat(2), n_rows), "cause": _CAUSES * (n_rows * len(times))}
+        limits = {"std_err": std_err, "lower": probability - width, "upper": probability + width}
+        frame = nan_to_null(pl.DataFrame({**keys, "probability": probability, **limits}))
+        table = self._groups.labelled(np.arange(n_rows).repeat(2 * len(times)), frame)
+        return titled(self, f"Crude probabilities of death{self._design()}, {100 * self.conf_level:g}% limits", table)
+
+    def test(self) -> NetTest:
+        """A log-rank type test that the groups have the same net survival up to the horizon, as relsurv's `rs.diff`.
+
+        With a `standard`, it is stratified by that standard's age groups. Margins are left out.
+
+        Examples
+        --------
+        >>> from survsql.simulation import write_population, write_registry
+        >>> write_registry("patients.parquet", rows=2000, seed=0); write_population("rates.csv")
+        >>> dates = dict(birth="birth", start="diagnosis", end="exit", event="died", match="sex")
+        >>> ss.registry.net_survival("patients.parquet", "rates.csv", **dates, group_by="sex").test().df
+        1
+        """
+        cells = np.flatnonzero((self._groups.levels != TOTAL).all(axis=1))
+        counts, statistic, df, p_value = rank_test(Sums(*(each[cells] for each in self._sums)))
+        return NetTest(
+            sql=self.sql,
+            statistic=statistic,
+            df=df,
+            p_value=p_value,
+            _tally=self._tally,
+            _table=self._groups.labelled(cells, counts),
+            _name=f"Test of net survival over {self._breaks[-1]:g} years{self._design('stratified by age')}",
+        )
 
     def compare(self, times: _Years, *, reference: Any = None) -> pl.DataFrame:
         """Each group's net survival against the reference group's, as for Kaplan-Meier curves.
@@ -204,11 +265,14 @@ class NetSurvival(Result):
         reasons[:, j >= n_intervals] = "beyond the horizon"
         return pl.Series(reasons.ravel().tolist(), dtype=pl.String)
 
-    def _title(self) -> str:
+    def _design(self, by_age: str = "age-standardised") -> str:
+        adjusted = "" if self._standard is None else f", {by_age}"
         window = "" if self._window is None else f", period {self._window[0]} to {self._window[1]}"
-        adjusted = "" if self._standard is None else ", age-standardised"
+        return adjusted + window + f", after surviving {count_of(self._after, 'year')}" * bool(self._after)
+
+    def _title(self) -> str:
         limits = f"{100 * self.conf_level:g}% {self.conf_type} limits"
-        return f"Net survival, {METHODS[self.method]}{adjusted}{window}, {limits}"
+        return f"Net survival, {METHODS[self.method]}{self._design()}, {limits}"
 
     def _shown(self) -> pl.DataFrame:
         table = self.at(self._yearly()).drop("crude_disease", "crude_other")

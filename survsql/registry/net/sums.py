@@ -10,15 +10,15 @@ from survsql.arrays import Floats, Ints
 from survsql.data.cohort import Cohort
 from survsql.engine.quoting import literal
 from survsql.errors import DataError
-from survsql.registry.dates import YEAR, Period
-from survsql.registry.diagonals import Diagonals, cumulative_hazard, first_age, triangle
+from survsql.registry.dates import Period
+from survsql.registry.diagonals import cumulative_hazard, first_age
 from survsql.registry.margins import Groups
+from survsql.registry.net.paths import NOISE, Paths, cell_at
 from survsql.registry.population import Population, warn_if_far_beyond
 from survsql.registry.standards import Standard
-from survsql.registry.timeline import birth_year, completed_age, observed_days, start_age
+from survsql.registry.timeline import observed_days
 
 MOST_SUMS = 2_000_000  # groups and margins x age groups x intervals
-NOISE = 1e-9  # of an interval: a time this near a break is on it
 
 
 class Sums(NamedTuple):
@@ -55,6 +55,7 @@ def interval_sums(
     *,
     years: float,
     width: float,
+    after: float,
     period: Period | None,
     weighted: bool,
 ) -> tuple[Sums, float]:
@@ -65,38 +66,14 @@ def interval_sums(
             f"Groups x age groups x intervals is {groups.n_rows:,} x {n_ages} x {n_intervals:,}; the limit is "
             f"{MOST_SUMS:,}. Raise width, or analyse a part of the groups at a time."
         )
-    h, horizon, year, noise = map(literal, (float(width), float(years), YEAR, NOISE))
-    # Follow-up that ends just where a triangle begins, as it does with whole ages and years, needs no rate there.
-    first, last = triangle("aged" if weighted else "(aged + since)"), triangle(f"(aged + until - {noise} * {h} / 4)")
-    steps = {
-        "dated": f"SELECT *, {observed_days(cohort, period)}, {birth_year(cohort)} AS born FROM cohort",
-        # In years: each person is followed over (since, until], and is `aged` at the start.
-        "followed": (
-            f"SELECT *, opens / {year} AS since, least(closes / {year}, {horizon}) AS until,\n"
-            f"    died AND closes / {year} <= {horizon} + {noise} * {h} AS dies,\n"
-            f"    {start_age(cohort)} AS aged,\n"
-            f"    floor(born)::INTEGER AS birth_year, born - floor(born) AS fraction, {first} AS first\n"
-            f"FROM dated WHERE opens < closes AND opens / {year} < {horizon} - 2 * {noise} * {h}"
-        ),
-    }
-    keys = [*population.fields, "birth_year"]
-    select = f"SELECT {', '.join(keys)}, first, {last} AS last, sum(weight) AS n FROM followed GROUP BY ALL"
-    paths = cohort.summarise("paths", select, [*keys, "first", "last"], **steps)
-    if not cohort.session.rows(f"FROM {paths} LIMIT 1"):
-        raise DataError("No one is followed inside the period and before the horizon. Check period, entry and years.")
-    diagonals = Diagonals.build(cohort, population, paths)
-
+    days, h, noise = observed_days(cohort, period), literal(float(width)), literal(NOISE)
+    paths = Paths.of(cohort, population, groups, days, years=years, width=width, after=after, from_start=weighted)
     age_group = "0" if standard is None else standard.group_sql("age_at_start")
-    steps["placed"] = (
-        f"SELECT *, {completed_age(cohort)} AS age_at_start\n"
-        f"FROM followed JOIN {diagonals.routes} USING ({', '.join(keys)}, first) JOIN {groups.ids} USING (grp)"
-    )
-    steps["people"] = (
-        f"SELECT *, (id * {n_ages} + {age_group}) * {n_intervals} AS curve,\n"
-        f"    {cumulative_hazard('route[1]', 'aged')} AS at_origin,\n"
+    steps = paths.steps | {
+        "people": f"SELECT *, (id * {n_ages} + {age_group}) * {n_intervals} AS curve,\n"
         f"    floor(since / {h} + {noise})::INTEGER AS first_j, ceil(until / {h} - {noise})::INTEGER - 1 AS last_j\n"
         "FROM placed"
-    )
+    }
     progress.report("Splitting")
     dense = np.zeros((groups.n_ids * n_ages * n_intervals, len(Sums._fields)))
     for add_up in (_end_pieces, _whole_pieces):
@@ -105,20 +82,20 @@ def interval_sums(
     overall = Sums(*dense.sum(axis=0))
     warn_if_far_beyond(float(overall.y_beyond), float(overall.y))
     totals = groups.totals(dense.reshape(groups.n_ids, n_ages, n_intervals, -1))
-    return Sums(*np.moveaxis(totals, -1, 0)), diagonals.n_beyond_table
+    return Sums(*np.moveaxis(totals, -1, 0)), paths.n_beyond_table
 
 
 def _end_pieces(cohort: Cohort, steps: dict[str, str], width: float, weighted: bool) -> tuple[Ints, Sums]:
     """Each person's first and last pieces, which may be short, and may end in death."""
     h = literal(width)
-    w = f"exp({cumulative_hazard('cell', 'middle')} - at_origin)" if weighted else "1"
-    slots, sums = _by_slot(
+    w = f"exp({cumulative_hazard('cell', 'middle')} - at_first)" if weighted else "1"
+    slots, sums = by_slot(
         cohort,
         ["1", "y", "d", "ry", "w * y", "w * (d - ry)", "w * w * d", "cell.beyond * y"],
         **steps,
         ends="SELECT *, unnest(CASE WHEN first_j < last_j THEN [first_j, last_j] ELSE [last_j] END) AS j FROM people",
         rated=f"SELECT *, greatest(since, j * {h}) AS low, least(until, (j + 1) * {h}) AS high,\n"
-        f"    aged + (low + high) / 2 AS middle, route[{triangle('middle')} - first + 1] AS cell\nFROM ends",
+        f"    aged + (low + high) / 2 AS middle, {cell_at('middle')} AS cell\nFROM ends",
         pieces="SELECT *, high - low AS y, (dies AND j = last_j)::DOUBLE AS d, cell.rate * y AS ry,\n"
         f"    {w} AS w\nFROM rated",
     )
@@ -134,12 +111,12 @@ def _whole_pieces(cohort: Cohort, steps: dict[str, str], width: float, weighted:
     h = literal(width)
     begins, ends = (f"ceil(({first_age(k)} - aged) / {h} - 0.5e0)::INTEGER" for k in ("cell.k", "(cell.k + 1)"))
     weight = f"exp(at_zero + rate * (j + 0.5e0) * {h})" if weighted else "1"
-    slots, (n, r, w, wr, beyond) = _by_slot(
+    slots, (n, r, w, wr, beyond) = by_slot(
         cohort,
         ["1", "rate", "w", "w * rate", "cell.beyond"],
         **steps,
         crossings="SELECT *, unnest(route) AS cell FROM people",
-        runs=f"SELECT *, cell.rate AS rate, {cumulative_hazard('cell', 'aged')} - at_origin AS at_zero,\n"
+        runs=f"SELECT *, cell.rate AS rate, {cumulative_hazard('cell', 'aged')} - at_first AS at_zero,\n"
         f"    greatest({begins}, first_j + 1) AS from_j,\n    least({ends}, last_j) AS to_j\nFROM crossings",
         split="SELECT *, unnest(range(from_j, to_j)) AS j FROM runs",
         pieces=f"SELECT *, {weight} AS w FROM split",
@@ -149,7 +126,7 @@ def _whole_pieces(cohort: Cohort, steps: dict[str, str], width: float, weighted:
     )
 
 
-def _by_slot(cohort: Cohort, terms: list[str], /, **steps: str) -> tuple[Ints, Floats]:
+def by_slot(cohort: Cohort, terms: list[str], /, **steps: str) -> tuple[Ints, Floats]:
     """The curves' intervals that the step `pieces` has, and each term's sums in them."""
     times = "weight * " if cohort.has("frequency") or cohort.study.source.copies else ""
     listed = ", ".join(f"sum({times}{term})::DOUBLE AS sum_{i}" for i, term in enumerate(terms))
