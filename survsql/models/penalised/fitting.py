@@ -22,7 +22,7 @@ from survsql.models.cox.likelihood import PartialLikelihood
 from survsql.models.penalised.folds import Folds, deviances
 from survsql.models.penalised.likelihoods import ManyLikelihoods
 from survsql.models.penalised.model import PenalisedCox, PenalisedDetails, best_and_simplest
-from survsql.models.penalised.path import FINAL_TOLERANCE, PathProblem, Point
+from survsql.models.penalised.path import PathProblem, Point
 from survsql.numerics.newton import Maximum
 
 _LEAST_L1_RATIO = 1e-3  # no ridge penalty makes a coefficient zero, so its path starts where this one's would
@@ -44,12 +44,12 @@ def fit_penalised(model: PenalisedCox, cohort: Cohort, design: Design) -> FitSta
     whole, *outside = moments(rows, weights)
     problem, start, unpenalised = _problem(model, rows, rows.risk_sets, whole, penalised)
     penalties = _penalties(model, problem, start, rows.tally.n_events)
-    points, reached = problem.solve(penalties, start)
+    points, reached = problem.solve(penalties, start, finely=folds is None)
     chosen, deviance, std_err = len(penalties) - 1, None, None
     if folds:
         deviance, std_err = _cross_validated(model, rows, problem, folds, whole, outside, penalties)
         chosen = best_and_simplest(deviance, std_err)[model.choose == "one-se"]
-    (points[chosen],), (converged,) = problem.solve(penalties[[chosen]], points[chosen], FINAL_TOLERANCE)
+    (points[chosen],), (converged,) = problem.solve(penalties[[chosen]], points[chosen], finely=True)
     if converged and not reached.all():
         warn("The search did not converge at some penalties of the path. Do not use their estimates.", FitWarning)
     path = problem.as_given(np.array([point.beta for point in points]))

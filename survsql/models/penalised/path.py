@@ -42,6 +42,7 @@ class _Search:
     lasso: Floats  # (p,) what multiplies |b|
     ridge: Floats  # (p,) and b² / 2
     point: Point
+    tolerance: float
     length: float = 1.0  # of the next step, as a share of the whole
     secants: list[tuple[Floats, Floats]] = field(default_factory=list)  # BFGS adds u u' and subtracts v v'
 
@@ -54,6 +55,10 @@ class _Search:
         return np.where(
             beta != 0, np.abs(slope - self.lasso * np.sign(beta)), np.maximum(np.abs(slope) - self.lasso, 0)
         )
+
+    def is_finished(self, columns: Bools | slice = slice(None)) -> bool:
+        """Whether these columns meet their conditions."""
+        return bool(self.violations()[columns].max() <= self.tolerance)
 
     def proposal(self, information: Floats, columns: Bools, start: Floats) -> Floats:
         """A step towards the minimum of the quadratic approximation, in which only these columns move."""
@@ -102,25 +107,27 @@ class PathProblem:
         with np.errstate(all="ignore"):
             return list(map(Point, betas, logliks / self.weight, self.as_given(scores) / self.weight))
 
-    def solve(self, penalties: Floats, start: Point, tolerance: float = TOLERANCE) -> tuple[list[Point], Bools]:
-        """The minimum at each penalty, and whether it was reached."""
+    def solve(self, penalties: Floats, start: Point, *, finely: bool = False) -> tuple[list[Point], Bools]:
+        """The minimum at each penalty, and whether it was reached. The last may be found `finely`."""
         share = self.likelihoods.single.event_weight / self.weight
-        tolerance *= np.sqrt(share)
+        tolerance = TOLERANCE * np.sqrt(share)
         sizes = np.outer(penalties, self.penalised)
-        searches = [_Search(size * self.l1_ratio, size * (1 - self.l1_ratio), start) for size in sizes]
+        searches = [_Search(size * self.l1_ratio, size * (1 - self.l1_ratio), start, tolerance) for size in sizes]
+        if finely:
+            searches[-1].tolerance = FINAL_TOLERANCE * np.sqrt(share)
         for first, search in enumerate(searches):
             progress.report(f"Penalty {first + 1} of {len(searches)}")
             for _ in range(_MOST_ANCHORS):
                 search.point = min(search.point, searches[max(first - 1, 0)].point, key=search.objective)
-                if search.violations().max() <= tolerance:
+                if search.is_finished():
                     break
-                pending = [other for other in searches[first:] if other.violations().max() > tolerance]
-                self._improve(pending[:_MOST_TOGETHER], share, tolerance)
+                pending = [other for other in searches[first:] if not other.is_finished()]
+                self._improve(pending[:_MOST_TOGETHER], share)
         # Rounding error in a great many rows may keep the score a little above the finest tolerance.
-        reached = [search.violations().max() <= max(tolerance, TOLERANCE * np.sqrt(share)) for search in searches]
+        reached = [search.violations().max() <= tolerance for search in searches]
         return [search.point for search in searches], np.array(reached)
 
-    def _improve(self, pending: list[_Search], share: float, tolerance: float) -> None:
+    def _improve(self, pending: list[_Search], share: float) -> None:
         """Some rounds of steps for the first search, and for those after it that its information suits."""
         anchor, columns = pending[0].point, self._working_columns(pending)
         information = self.likelihoods.information(self.as_given(anchor.beta), columns)
@@ -140,9 +147,8 @@ class PathProblem:
         for rounds_left in reversed(range(_ROUNDS)):
             for search, point in zip(near, self.at(np.array(trials)), strict=True):
                 search.consider(point, information, columns)
-            if not (
-                near := [search for search in near if rounds_left and search.violations()[columns].max() > tolerance]
-            ):
+            near = [search for search in near if not search.is_finished(columns)]
+            if not (near and rounds_left):
                 return
             trials = [search.proposal(information, columns, search.point.beta) for search in near]
 
