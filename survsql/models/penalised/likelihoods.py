@@ -4,7 +4,7 @@ A path has dozens of penalties. Evaluating them together reads the rows twice in
 vector, which wait for memory or for the disk, into products with a matrix, which do not.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -13,7 +13,7 @@ from survsql.arrays import Bools, Floats
 from survsql.engine.blocks import Block, Store, Stored
 from survsql.engine.parallel import ordered_map, total
 from survsql.engine.risk_sets.chunks import TimeChunk
-from survsql.engine.risk_sets.sums import RiskSums
+from survsql.engine.risk_sets.sums import RiskSets, RiskSums
 from survsql.models.cox.likelihood import PartialLikelihood
 from survsql.numerics.efron import tie_means
 from survsql.numerics.sparse_rows import Matrix, SparseRows
@@ -39,7 +39,7 @@ class ManyLikelihoods:
 
     def evaluate(self, betas: Floats) -> tuple[Floats, Floats]:
         """The log-likelihoods (L,) and the scores (L, p)."""
-        risk_sets = self.single.risk_sets.packed
+        risk_sets = self._with_risks(betas)
         store, hazard = Store(risk_sets.budget), RunningTotal()
 
         def visit(sums: RiskSums) -> tuple[Floats, dict[str, Stored]]:
@@ -81,8 +81,22 @@ class ManyLikelihoods:
         x, offset = self._observed
         return np.asarray(betas @ (x - self.single.event_weight * self.single.mean) + offset)
 
+    def _with_risks(self, betas: Floats) -> RiskSets:
+        """The risk sets, with each row's `risks` if memory allows. Otherwise both passes work them out."""
+        risk_sets = self.single.risk_sets.packed
+        budget, n_rows = risk_sets.budget, sum(chunk.blocks.n_rows for chunk in risk_sets.chunks)
+        if not budget.has_room(2 * 8 * n_rows * len(betas)):
+            return risk_sets
+
+        def kept(chunk: TimeChunk) -> TimeChunk:
+            return replace(chunk, blocks=chunk.blocks.with_columns(lambda block: {"risks": self._risks(betas, block)}))
+
+        return RiskSets(list(ordered_map(kept, risk_sets.chunks, budget.threads))).packed
+
     def _risks(self, betas: Floats, block: Block) -> Floats:
         """(n, L), relative to a row at the means."""
+        if "risks" in block:
+            return block["risks"]
         risks = _products(block["x"], betas)
         risks -= betas @ self.single.mean
         if "offset" in block:
