@@ -231,8 +231,15 @@ class Columns:
                 f"{field.described}: SQL cannot tell the column {word!r} from one that differs only in case. "
                 f"In an expression, call it {self._renamed[word]!r}."
             )
+        if (column := self._bare_column(sql)) is not None:
+            return [column]
         lowered = {word.lower() for word in words}
         return [column for column in self.types if column.lower() in lowered]
+
+    def _bare_column(self, sql: str) -> str | None:
+        """The column, if some SQL is only its name. Knowing that spares a search of thousands of columns for each."""
+        name = sql[1:-1].replace('""', '"') if sql.startswith('"') else sql
+        return name if name in self.types and sql == identifier(name) else None
 
     def _refuse_problems(self, field: Field, columns: Sequence[str]) -> None:
         for column in (column for column in columns if column in self._problems):

@@ -4,6 +4,7 @@ import numpy as np
 
 from survsql.arrays import Bools, Floats
 
+_FIRST_ENTRANTS = 8
 _SLACK = 1e-13  # a slope that exceeds its penalty by no more is rounding error
 
 
@@ -12,8 +13,11 @@ def lasso_minimum(curvature: Floats, linear: Floats, penalty: Floats, start: Flo
 
     With the signs of b given, the minimum solves linear equations. A step towards it stops where a sign would change,
     and once there, the zeros whose slopes exceed their penalties are let in. The objective falls at every step.
+
+    Only the strongest few are let in at once, and more while that goes well. With more columns than rows, a crowd would
+    make the equations nearly singular, and every step short.
     """
-    b, free, settled = start.copy(), penalty == 0, False
+    b, free, settled, most = start.copy(), penalty == 0, False, _FIRST_ENTRANTS
 
     def objective(at: Floats) -> float:
         return float(at @ (curvature @ at / 2 - linear) + penalty @ np.abs(at))
@@ -22,6 +26,7 @@ def lasso_minimum(curvature: Floats, linear: Floats, penalty: Floats, start: Flo
         slope = linear - curvature @ b
         excess = np.where((b == 0) & ~free, np.abs(slope) - penalty, 0)
         entering = excess > _SLACK
+        entering[np.argsort(-excess)[most if settled else most // 2 :]] = False
         if settled and not entering.any():
             break
         sign, strongest = np.sign(np.where(entering, slope, b)), np.arange(len(b)) == np.argmax(excess)
@@ -34,8 +39,9 @@ def lasso_minimum(curvature: Floats, linear: Floats, penalty: Floats, start: Flo
             entering = entering & ~wrong if not settled or (entering & ~wrong & strongest).any() else strongest
         crossing = ~free & (target * b < 0)
         if settled := not crossing.any():
-            b = target
+            b, most = target, 2 * most
             continue
+        most = max(most // 2, 1)
         shares = np.where(crossing, b / np.where(crossing, b - target, 1), np.inf)
         nearest = np.where(shares == shares.min(), 0.0, b + shares.min() * (target - b))
         b = min(np.where(crossing, 0.0, target), nearest, key=objective)

@@ -119,6 +119,8 @@ class SourceColumns(Columns):
 
     def _mentioned(self, sql: str) -> list[str]:
         """The columns that some SQL could be reading."""
+        if (column := self._bare_column(sql)) is not None:
+            return [column]
         text = _TEXT_OR_NAME.sub(r"\1", sql).lower()
         if _ANY_COLUMN.search(text):
             return list(self.types)
