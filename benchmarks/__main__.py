@@ -65,7 +65,7 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as scratch:
         runner = Runner(arguments.folder or Path(scratch))
         for suite in arguments.suites or [
-            name for name in every if name not in ("r", "observational") or shutil.which("Rscript")
+            name for name in every if name not in ("r", "observational", "prediction") or shutil.which("Rscript")
         ]:
             rows, bars = [], []
             for job in (job for job in every[suite] if arguments.only in job.name):

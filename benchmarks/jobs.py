@@ -70,6 +70,10 @@ def _treatment(program: str, data: Data, **options: Any) -> Run:
     return Run(f"observational.{program}", data, {"terms": [f"x{j}" for j in range(data.covariates)], **options})
 
 
+def _lasso(data: Data, **options: Any) -> Run:
+    return Run("prediction.lasso_path", data, _model("cox", data, **options).options)
+
+
 def suites(scale: float = 1.0) -> dict[str, list[Job]]:
     """The jobs, by suite. `scale` shrinks every file, for trying the benchmark out."""
 
@@ -181,6 +185,23 @@ def suites(scale: float = 1.0) -> dict[str, list[Job]]:
                 tolerance=0.01,  # `ate` takes the variance of the fit from its influence function
             ),
             Job("Standardised risk difference, 1M patients", _treatment("risk_difference", data("treated", MILLION))),
+        ],
+        "prediction": [
+            Job("Lasso path, 200,000 rows by 200", _lasso(data("narrow", 200_000, 200)), ("R.lasso_path",), 1, 1e-3),
+            Job("Lasso path, 5M rows by 200", _lasso(data("narrow", 5 * MILLION, 200), **limit), **bounded),
+            Job(
+                "Uno's concordance and AUC, 100,000 rows",
+                Run("prediction.discrimination", data("cohort", 100_000), {"time": "exact"}),
+                ("peers.sksurv_discrimination",),
+                10,
+            ),
+            Job(
+                "Uno's concordance and AUC, 10M rows",
+                Run("prediction.discrimination", ten, {"time": "days", **limit}),
+                base=limited,
+                within=4,
+                **bounded,
+            ),
         ],
         # Ten times the rows at no more than twice the time per row.
         "scale": [

@@ -1,5 +1,5 @@
 # R's programs: Rscript peers.R PROGRAM FILE.csv [POPULATION.csv]. Debian's R has no Parquet reader, so reading the
-# file is left out of R's time, which favours R. It needs the packages survival, popEpi, MatchIt,
+# file is left out of R's time, which favours R. It needs the packages survival, popEpi, glmnet, MatchIt,
 # riskRegression, data.table and jsonlite.
 suppressMessages(library(survival))
 arguments <- commandArgs(trailingOnly = TRUE)
@@ -37,6 +37,15 @@ risk_difference <- function() {
     }
 }
 
+# The 50 penalties of survsql's path. Making the matrix and finding the largest penalty are left out of the time.
+lasso_path <- function() {
+    suppressMessages(library(glmnet))
+    x <- as.matrix(d[grep("^x", names(d))])
+    y <- Surv(d$days, d$died)
+    largest <- glmnet(x, y, "cox", nlambda = 3, lambda.min.ratio = 0.9)$lambda[1]
+    function() glmnet(x, y, "cox", lambda = exp(seq(log(largest), log(1e-4), length.out = 50)))$beta[, 50]
+}
+
 program <- switch(arguments[1],
     km = function() summary(survfit(Surv(days, died) ~ g, d), times = 1000)$surv[1],
     logrank = function() survdiff(Surv(days, died) ~ g, d)$chisq,
@@ -45,6 +54,7 @@ program <- switch(arguments[1],
     weibull = function() coef(survreg(covariates, d))[-1],
     match = function() MatchIt::matchit(propensity, d, link = "linear.logit", caliper = 0.2)$caliper,
     risk_difference = risk_difference(),
+    lasso_path = lasso_path(),
     pohar_perme = pohar_perme()
 )
 seconds <- system.time(answer <- program())[["elapsed"]]

@@ -13,6 +13,7 @@ import polars as pl
 from survival import regression, surv_analysis
 
 from benchmarks.data import FACTOR_LEVELS
+from benchmarks.prediction import SCORE, TIMES
 
 
 def _outcome(rows: pl.DataFrame, time: str) -> tuple[np.ndarray, np.ndarray]:
@@ -90,3 +91,13 @@ def lifelines_weibull(path: str, time: str, terms: Sequence[str]) -> list[float]
     rows, x = _design(path, time, terms)
     fit = lifelines.WeibullAFTFitter().fit(x.hstack(rows.select(time, "died")).to_pandas(), time, "died")
     return list(fit.params_["lambda_"][list(terms)])
+
+
+def sksurv_discrimination(path: str, time: str) -> list[float]:
+    from sksurv.metrics import concordance_index_ipcw, cumulative_dynamic_auc
+    from sksurv.util import Surv
+
+    rows = pl.scan_parquet(path).select(time, "died", score=pl.sql_expr(SCORE)).collect()
+    outcome, score = Surv.from_arrays(rows["died"].to_numpy(), rows[time].to_numpy()), rows["score"].to_numpy()
+    uno = concordance_index_ipcw(outcome, outcome, score, tau=TIMES[-1])[0]
+    return [uno, *cumulative_dynamic_auc(outcome, outcome, score, TIMES)[0]]
