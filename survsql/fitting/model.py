@@ -199,9 +199,9 @@ class Model:
         """What the exponential of a coefficient is called."""
         return "hazard_ratio"
 
-    def without_ratios(self) -> int:
-        """How many of the last parameters are not logarithms, so that their exponentials mean nothing."""
-        return 0
+    def has_ratio(self, state: "FitState") -> Bools:
+        """Which parameters are logarithms of ratios. The exponentials of the others mean nothing."""
+        return np.ones(state.layout.size, bool)
 
     def title(self, state: "FitState") -> str:
         """The first line of a report, before the level of the limits."""

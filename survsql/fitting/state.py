@@ -129,6 +129,12 @@ class FitState:
         """The parameters for x - means."""
         return self.layout.centring(self.means) @ self.maximum.estimate
 
+    @property
+    def time_label(self) -> str:
+        """What the user called the time, if the fit still knows."""
+        fields = () if self.study is None else self.study.fields
+        return next((item.text for item in fields if item.name == "time"), "Time")
+
     def absolute(self, k: int) -> Linear:
         """The k-th formula's linear predictor, with its one intercept."""
         intercept, slopes, columns = self.layout.parts[k]

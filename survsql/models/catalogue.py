@@ -35,6 +35,7 @@ from survsql.models.parametric.model import Parametric
 from survsql.models.penalised.fit import PenalisedFit
 from survsql.models.penalised.model import PenalisedCox
 from survsql.models.poisson.model import Poisson, PoissonFit
+from survsql.models.spline.model import Spline
 from survsql.postfit.fit import Fit, as_result
 
 # These are the only classes that a saved file can name.
@@ -45,6 +46,7 @@ RESULTS: dict[type[Model], type[Fit]] = {
     TimeEffects: VaryingFit,
     ConditionalLogistic: ConditionalLogisticFit,
     Parametric: ParametricFit,
+    Spline: ParametricFit,
     Cure: CureFit,
     FineGray: FineGrayFit,
     Cloglog: GroupedFit,

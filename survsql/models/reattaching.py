@@ -27,7 +27,7 @@ def with_rows(state: FitState, source: Source, given: Given) -> FitState:
     if (rows := saved_rows(state)) is None:
         raise DataError(
             "This model was saved without a description of its rows, so it cannot be given them again. Fit it from "
-            "its own formula, and save it again."
+            "its own formula, and save it again; or, for a model by excess_hazard, use the rows as new ones."
         )
     study = Study.of(source, (), time_decimals=state.inputs.time_decimals)
     with study.open() as cohort:

@@ -128,11 +128,11 @@ def beyond_table_notes(count: float, noun: str) -> list[str]:
     return [used] if count else []
 
 
-def warn_if_far_beyond(years_beyond: float, years: float) -> None:
+def warn_if_far_beyond(years_beyond: float, years: float, what: str = "the follow-up lies") -> None:
     """Warn if the table's last rows stood in for later ones in much of the follow-up."""
     if years_beyond > _MUCH_BEYOND * years:
         warn(
-            f"{years_beyond / years:.0%} of the follow-up lies past the population table's last age or year, whose "
+            f"{years_beyond / years:.0%} of {what} past the population table's last age or year, whose "
             "rates were used in their place. Give a table that goes further, or check the ages and the years."
         )
 

@@ -5,7 +5,7 @@ These modules are read on every start of the command line, so only those that ru
 
 import functools
 
-from survsql.verbs import causal, curves, figures, models, multistate, prediction, reports, studies
+from survsql.verbs import causal, curves, excess, figures, models, multistate, prediction, reports, studies
 from survsql.verbs.stored import stored_verbs
 from survsql.verbs.verb import Verb
 
@@ -15,7 +15,7 @@ def declared_verbs() -> dict[str, Verb]:
     """The verbs that are written by hand, by their names on the command line."""
     return {
         verb.name: verb
-        for group in (curves, figures, models, multistate, prediction, reports, studies, causal)
+        for group in (curves, figures, models, multistate, prediction, reports, studies, excess, causal)
         for verb in group.VERBS
     }
 
@@ -23,7 +23,7 @@ def declared_verbs() -> dict[str, Verb]:
 @functools.cache
 def all_verbs() -> dict[str, Verb]:
     """Those verbs, and the ones for stored models that follow from them, which take a moment to find."""
-    return declared_verbs() | {verb.name: verb for verb in stored_verbs(declared_verbs().values())}
+    return declared_verbs() | {verb.name: verb for verb in stored_verbs([*declared_verbs().values(), *excess.MEASURES])}
 
 
 def find_verb(name: str) -> Verb | None:

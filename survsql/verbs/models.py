@@ -48,6 +48,8 @@ def _predictions(prefix: str, what: str, model: _Chain, calls: tuple[Call, ...],
 
 def _shared(prefix: str, what: str, model: _Chain, *methods: str) -> list[Verb]:
     """The verbs for methods that models share. By default, all of them."""
+    # `compare` has a scale of its own.
+    compared = Call(model, renamed={"scale": "spline_scale"}) if model == "parametric" else model
     verbs = {
         "residuals": Verb(
             f"{prefix}residuals",
@@ -66,7 +68,7 @@ def _shared(prefix: str, what: str, model: _Chain, *methods: str) -> list[Verb]:
         "compare": Verb(
             f"{prefix}standardised-effects",
             f"differences and ratios of survival or risk, standardised by {what}",
-            (*_chain(model), _STANDARDISED, Call("compare", forms=_REFERENCE)),
+            (*_chain(compared), _STANDARDISED, Call("compare", forms=_REFERENCE)),
             f"time contrast:text estimate {LIMITS} z p_value converged:flag",
             title="Standardised effects against the reference group",
         ),
@@ -98,6 +100,21 @@ def _shared(prefix: str, what: str, model: _Chain, *methods: str) -> list[Verb]:
         ),
     }
     return [verbs[method] for method in methods or verbs]
+
+
+def hazard_ratios(prefix: str, what: str, model: str | Call) -> Verb:
+    """The verb for a model's `hazard_ratios`."""
+    columns = f"time hazard_ratio {LIMITS} converged:flag"
+    said = f"the hazard ratio of two profiles over time, from {what}"
+    return Verb(f"{prefix}hazard-ratios", said, (model, "hazard_ratios"), columns, plot=draw)
+
+
+def cure_predictions(prefix: str, what: str, model: str | Call, *kinds: str) -> Verb:
+    """The verb for the predictions of a model that can have a cure fraction, and these further `kinds` of `predict`."""
+    calls = (_linear("latency", *kinds), Call("cure_fraction", kinds=("cure",), through="labelled"), _HAZARD, *_CURVES)
+    return _predictions(
+        prefix, what, model, calls, " ".join(["linear_predictor", *kinds, "cure_fraction", _SMOOTH_COLUMNS])
+    )
 
 
 def _ph_test(prefix: str, what: str, model: str) -> Verb:
@@ -195,6 +212,7 @@ _PARAMETRIC = [
         "parametric model, with right, left or interval censoring",
         ("parametric", "coefficients"),
         _coefficients("time_ratio hazard_ratio odds_ratio"),  # those of the other forms are NULL
+        {"scale": "ratio"},
         plot=draw,
         plot_kinds=_PARAMETRIC_PLOTS,
     ),
@@ -206,6 +224,7 @@ _PARAMETRIC = [
         f"linear_predictor risk {_SMOOTH_COLUMNS}",
     ),
     *_shared("parametric-", "a parametric model", "parametric"),
+    hazard_ratios("parametric-", "a parametric model", "parametric"),
     Verb(
         "compare-distributions",
         "parametric families compared by AIC and likelihood ratio",
@@ -220,13 +239,7 @@ _PARAMETRIC = [
         plot=draw,
         plot_kinds=_PARAMETRIC_PLOTS,
     ),
-    _predictions(
-        "cure-",
-        "a cure model",
-        "cure",
-        (_linear("latency"), Call("cure_fraction", kinds=("cure",), through="labelled"), _HAZARD, *_CURVES),
-        f"linear_predictor cure_fraction {_SMOOTH_COLUMNS}",
-    ),
+    cure_predictions("cure-", "a cure model", "cure"),
     *_shared("cure-", "a cure model", "cure"),
 ]
 

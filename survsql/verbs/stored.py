@@ -17,7 +17,9 @@ from survsql.verbs.verb import Bound, Call, Verb
 COEFFICIENTS = "coefficients"
 # What a model reads from its rows besides the covariates. A saved model can name a column for each, but not run SQL.
 ROW_ARGUMENTS: dict[str, Kind] = {
-    **dict.fromkeys(("time", "event", "upper", "entry", "offset", "weights", "sampling_weights"), "column"),
+    **dict.fromkeys(
+        ("time", "event", "upper", "entry", "offset", "background", "weights", "sampling_weights"), "column"
+    ),
     **dict.fromkeys(("strata", "cluster"), "columns"),
 }
 
@@ -179,7 +181,7 @@ def _model_verb(method: str, verbs: Sequence[Verb]) -> ModelVerb:
         by_group=grouped,
         title=verbs[0].title,
         methods=steps,
-        stands_for=tuple(verb.name for verb in verbs),
+        stands_for=tuple(dict.fromkeys(verb.name for verb in verbs)),
     )
 
 

@@ -19,8 +19,9 @@ from survsql.fitting.saving import Group, SavedModel, is_model_file, label_texts
 from survsql.fitting.state import FitState, state_of
 from survsql.models.catalogue import loaded_state, result_of
 from survsql.models.reattaching import with_inputs, with_rows
-from survsql.postfit.fit import Fit
+from survsql.postfit.fit import Fit, as_result
 from survsql.postfit.prediction.new_rows import prediction_times
+from survsql.registry.excess.fit import ExcessFit
 from survsql.verbs.calling import Answer, called, planned, run_calls
 from survsql.verbs.stored import FitVerb, ModelVerb, packed_columns
 from survsql.verbs.verb import Bound
@@ -122,12 +123,14 @@ def _results(fit: Fit, plan: Plan, passed: Mapping[str, Any]) -> list[Any]:
     if not plan:
         return [fit, *([fit.coefficients()] if hasattr(fit, "coefficients") else [])]
     (bound, arguments), kind = plan[0], state_of(fit).model.kind
+    if not hasattr(fit, bound.call.target) and getattr(state_of(fit).model, "excess", False):
+        fit = as_result(ExcessFit, state_of(fit))
     if (method := getattr(fit, bound.call.target, None)) is None:
         raise DataError(f"A model of the kind {kind!r} has no {bound.call.target}.")
     for name in arguments.keys() - {"label", *inspect.signature(method).parameters}:
         raise DataError(f"{name} does not apply to a model of the kind {kind!r}.")
     try:
-        return [fit, *called([(bound, arguments | passed), *plan[1:]], fit)]
+        return [fit, *called([(bound, {**arguments, **passed}), *plan[1:]], fit)]
     except DataError as error:
         if "has changed since" in str(error):
             raise DataError(_OTHER_ROWS) from None

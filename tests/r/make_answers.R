@@ -3,6 +3,7 @@
 # Debian packages: r-base-core r-cran-survival r-cran-cmprsk r-cran-timereg r-cran-popepi r-cran-jsonlite r-cran-mass
 # The parts multistate*.R need survival 3.8 and mstate, and cause_specific.R needs r-cran-riskregression.
 # The part relative.R needs r-cran-relsurv.
+# flexible.R needs flexsurv, rstpm2 and numDeriv, which conda-forge has as r-flexsurv and r-rstpm2.
 library(survival)
 invisible(Sys.setlocale("LC_COLLATE", "C"))  # text levels sort by code point, as in DuckDB
 
@@ -38,6 +39,7 @@ if (!length(parts)) parts <- sub("[.]R$", "", list.files("tests/r/parts"))
 for (part in parts) {
     answers <- source(sprintf("tests/r/parts/%s.R", part), local = new.env())$value
     used <- intersect(c("survival", "cmprsk", "timereg", "popEpi", "relsurv", "MASS", "mstate", "riskRegression"), loadedNamespaces())
+    used <- c(used, intersect(c("flexsurv", "rstpm2"), loadedNamespaces()))
     versions <- c(R = as.character(getRversion()), sapply(used, function(name) as.character(packageVersion(name))))
     jsonlite::write_json(
         list(versions = as.list(versions), answers = answers), sprintf("tests/r/answers/%s.json", part),

@@ -19,6 +19,7 @@ from survsql.fitting.predictor import Linear
 from survsql.fitting.state import FitState
 from survsql.models.cure.families import CureFamily
 from survsql.models.cure.model import Cure
+from survsql.models.excess.background import with_background
 from survsql.models.parametric.fit import FullFit
 from survsql.models.parametric.outcomes import with_outcomes
 from survsql.numerics.inference import critical_value
@@ -75,6 +76,7 @@ def cure(
     model: str = "mixture",
     upper: Column | None = None,
     entry: Column | None = None,
+    background: Column | None = None,
     cluster: Labels = None,
     weights: Column | None = None,
     sampling_weights: Column | None = None,
@@ -88,6 +90,8 @@ def cure(
     ----------
     source, time, event, upper, entry, cluster, weights, sampling_weights, conf_level, time_decimals, connection
         As for `parametric`.
+    background
+        As for `parametric`. The cured then have the background rate alone.
     formula
         The covariates of the log odds of cure.
     latency
@@ -108,9 +112,8 @@ def cure(
         time, event, entry=entry, weights=weights, sampling_weights=sampling_weights, cluster=cluster
     )
     study = Study.of(source, fields, connection=connection, time_decimals=time_decimals)
-    return as_result(
-        CureFit, fit(Cure(family), with_outcomes(study, upper, log_time=True), [formula, latency], conf_level)
-    )
+    study = with_background(with_outcomes(study, upper, log_time=True), background)
+    return as_result(CureFit, fit(Cure(family, excess=background is not None), study, [formula, latency], conf_level))
 
 
 def _cure_fractions(block: Block, log_odds: Linear, z: float) -> dict[str, Floats]:

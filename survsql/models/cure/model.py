@@ -76,22 +76,25 @@ class Cure(Parametric):
         return "ratio"
 
     def title(self, state: FitState) -> str:
-        return self.family.title + ("" if state.robust is None else ", robust variance")
+        return (
+            self.family.title
+            + " of the excess hazard" * self.excess
+            + ("" if state.robust is None else ", robust variance")
+        )
 
     def notes(self, state: FitState) -> list[str]:
         return ["ratio: odds ratios of cure, and time ratios for the latency.", *super().notes(state)]
 
     def doubts(self, state: FitState) -> list[str]:
-        return ["The cure fraction tends to 0 for some or all rows: follow-up shows no plateau for them."] * _vanishes(
-            state.maximum
-        )
+        no_plateau = "The cure fraction tends to 0 for some or all rows: follow-up shows no plateau for them."
+        return [no_plateau] * _vanishes(state.maximum) + super().doubts(state)
 
     def saved(self, state: FitState, times: Floats | None) -> dict[str, Any]:
         return super().saved(state, times) | {"kind": self.family.model}
 
     @classmethod
-    def restored(cls, record: Record, width: int, strata: tuple[str, ...]) -> tuple[Self, None]:
-        return cls(CureFamily.of(record.text("distribution", FAMILIES), record.text("kind", MODELS))), None
+    def restored(cls, record: Record, width: int, strata: tuple[str, ...]) -> tuple[Self, tuple[str, ...]]:
+        return cls(CureFamily.of(record.text("distribution", FAMILIES), record.text("kind", MODELS))).with_saved(record)
 
 
 def _vanishes(maximum: Maximum) -> bool:

@@ -29,6 +29,22 @@ class Hazards:
     log_hazard: Jet
     _log_cumulative: Jet | None = None
     _cumulative: Jet | None = None
+    _factors: tuple[Jet, Jet] | None = None
+
+    @classmethod
+    def with_factor(cls, log_rest: Jet, factor: Jet, log_cumulative: Jet) -> "Hazards":
+        """For a hazard with a factor that can be negative, as a spline's slope can. There log h is NaN."""
+        with np.errstate(all="ignore"):
+            return cls(log_rest + factor.log(), log_cumulative, None, (log_rest, factor))
+
+    @property
+    def hazard(self) -> Jet:
+        """h, with its sign."""
+        return self.log_hazard.exp() if self._factors is None else self._factors[0].exp() * self._factors[1]
+
+    def with_log_cumulative(self, log_cumulative: Jet) -> "Hazards":
+        """The same hazard, accumulated from another time."""
+        return replace(self, _log_cumulative=log_cumulative, _cumulative=None)
 
     @property
     def log_cumulative(self) -> Jet:
@@ -59,6 +75,25 @@ class Family:
     @property
     def breaks(self) -> tuple[float, ...]:
         """The times at which the hazard jumps."""
+        return ()
+
+    @property
+    def joins(self) -> tuple[float, ...]:
+        """The times at which the hazard is not smooth."""
+        return self.breaks
+
+    @property
+    def in_log_time(self) -> bool:
+        """Whether the family is written in log t, so that no event can be at 0."""
+        return self.accelerated
+
+    @property
+    def n_varying(self) -> int:
+        """How many coordinates, after the shapes, are further combinations of the last formula's columns."""
+        return 0
+
+    def checkpoints(self, coordinates: Sequence[Floats]) -> Sequence[Floats]:
+        """If H can fall: increasing log times, close enough together that it hardly turns between them."""
         return ()
 
     @property

@@ -1,5 +1,6 @@
 """The results of `parametric`, and what cure models share with them."""
 
+import math
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, cast
 
@@ -10,8 +11,10 @@ from survsql.errors import DataError, check_choice
 from survsql.fitting.predictor import Request
 from survsql.fitting.state import FitState
 from survsql.models.parametric.forms import TITLES, reexpressed
+from survsql.models.parametric.hazard_ratios import hazard_ratios
 from survsql.models.parametric.model import Parametric
 from survsql.models.parametric.predictor import FamilyCurves
+from survsql.models.spline.family import SplineFamily
 from survsql.numerics.inference import critical_value
 from survsql.postfit.fit import Fit, method
 from survsql.postfit.prediction.curves import predictor_of
@@ -35,7 +38,8 @@ def hazard(
 ) -> DuckDBPyRelation:
     """`time, hazard, std_err, lower, upper` for each row at each time.
 
-    At time 0 the hazard of a model for log time, other than the exponential, is NULL.
+    At time 0 the hazard of a model for log time, other than the exponential, is NULL. A spline's can be negative, and
+    then has no limits.
 
     Parameters
     ----------
@@ -67,6 +71,7 @@ class FullFit(Fit):
     """A fit with a full likelihood. `loglik` is for the times themselves and not their logarithms, as in R."""
 
     hazard = method(hazard)
+    hazard_ratios = method(hazard_ratios)
 
     @property
     def distribution(self) -> str:
@@ -131,6 +136,12 @@ class Coefficients(Table):
 class ParametricFit(FullFit):
     """A fitted parametric model."""
 
+    @property
+    def knots(self) -> list[float]:
+        """The times of a spline's knots, with the two boundaries. Other families have none."""
+        family = cast(Parametric, self._state.model).family
+        return [math.exp(knot) for knot in family.knots] if isinstance(family, SplineFamily) else []
+
     def coefficients(self, form: str | None = None) -> Coefficients:
         """The coefficients in a form that the family has, with standard errors by the delta method.
 
@@ -148,8 +159,9 @@ class ParametricFit(FullFit):
         """
         model = cast(Parametric, self._state.model)
         family, own = model.family, model.family.forms[0]
-        form = own if form is None else form
-        model.check_form(form)
+        if form is not None:
+            model.check_form(form)
+        form = form or own
         return Coefficients(
             sql=self.sql,
             loglik=self.loglik,

@@ -11,13 +11,18 @@ from survsql.fitting.state import FitState
 from survsql.models.parametric.families import FAMILIES, Family
 from survsql.postfit.inference.tables import coefficient_table
 
-RATIOS = {"aft": "time_ratio", "ph": "hazard_ratio", "po": "odds_ratio"}
-TITLES = {"aft": "accelerated failure time", "ph": "proportional hazards", "po": "proportional odds"}
+RATIOS = {"aft": "time_ratio", "ph": "hazard_ratio", "po": "odds_ratio", "probit": "ratio"}
+TITLES = {
+    "aft": "accelerated failure time",
+    "ph": "proportional hazards",
+    "po": "proportional odds",
+    "probit": "probit",
+}
 
 
 def check_form(form: str, family: Family) -> None:
     """Refuse a form that the family does not have."""
-    check_choice("form", form, RATIOS)
+    check_choice("form", form, ("aft", "ph", "po"))
     if form not in family.forms:
         others = ", ".join(name for name, other in FAMILIES.items() if form in other.forms)
         raise DataError(f"The {family.name} model has no {form!r} form. These have: {others}.")

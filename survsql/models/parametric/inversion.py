@@ -12,7 +12,7 @@ _LONGEST = 600.0  # the search stays within e to this power, either way
 
 
 def log_time_at(family: Family, coordinates: Sequence[Floats], log_cumulative: Floats) -> Floats:
-    """The log times (n,) at which log H reaches these values, or NaN: Newton's method, kept within a bracket."""
+    """The log times (n,) at which log H first reaches these values, or NaN: Newton's method, kept within a bracket."""
     shape = np.broadcast_shapes(np.shape(coordinates[0]), log_cumulative.shape)
     low, high = np.full(shape, -_LONGEST), np.full(shape, _LONGEST)
 
@@ -21,6 +21,9 @@ def log_time_at(family: Family, coordinates: Sequence[Floats], log_cumulative: F
         reached = found.log_cumulative.value
         return reached - log_cumulative, np.exp(log_time + found.log_hazard.value - reached)
 
+    for point in family.checkpoints(coordinates):
+        passed, is_open = excess(np.broadcast_to(point, shape))[0] > 0, high == _LONGEST
+        low, high = np.where(is_open & ~passed, point, low), np.where(is_open & passed, point, high)
     never = ~(excess(high)[0] > 0)
     here = np.clip(np.broadcast_to(family.typical_log_time(coordinates), shape), low, high)
     for iteration in range(100):

@@ -60,8 +60,8 @@ class FullLikelihood(Likelihood):
         """That of each formula's own columns. A shape is never aliased."""
         layout, sums = self.layout, self.sums
         products, scale = np.eye(layout.size) * sums.weight, np.ones(layout.size)
-        for intercept, slopes, columns in layout.predictors:
-            own, place = slice(intercept, slopes.stop), np.r_[0, np.arange(columns.start, columns.stop) + 1]
+        for intercept, slopes, columns in layout.parts:
+            own, place = slice(intercept.start, slopes.stop), np.r_[0, np.arange(columns.start, columns.stop) + 1]
             products[own, own] = sums.products[np.ix_(place, place)]
             scale[slopes] = np.sqrt(np.diag(products)[slopes] / sums.weight)
         scale[layout.size - layout.n_shapes :] = layout.family.shape_units(sums.time / sums.weight)
@@ -97,7 +97,7 @@ class FullLikelihood(Likelihood):
     def curvature_rate(self, parameters: Floats, information: Floats, mask: Bools) -> float:
         """As for Cox, on the scale of the standardised residual, with a wide allowance for intercept and shape."""
         family, is_slope = self.layout.family, self.layout.is_slope
-        if self.rows.tally.n_events < _MANY_EVENTS or family.is_bulky:
+        if self.rows.tally.n_events < _MANY_EVENTS or family.is_bulky or self.rows.cohort.has("background"):
             return math.inf
         covariance, own = np.linalg.inv(information[np.ix_(mask, mask)]), is_slope[mask]
         slopes = self._reach.rate(np.linalg.inv(covariance[np.ix_(own, own)]), mask[is_slope])

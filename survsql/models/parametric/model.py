@@ -1,7 +1,7 @@
 """A model with a parametric distribution of the time to the event."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
@@ -19,6 +19,7 @@ from survsql.fitting.predictor import Linear, Request, RowSql
 from survsql.fitting.problem import Problem
 from survsql.fitting.records import Record
 from survsql.fitting.state import FitState
+from survsql.models.excess.background import BACKGROUND, background_doubts
 from survsql.models.parametric.families import FAMILIES, Family, Piecewise, family_named
 from survsql.models.parametric.forms import RATIOS, TITLES, as_log_hazards, check_form
 from survsql.models.parametric.layout import FamilyLayout
@@ -37,11 +38,13 @@ class Parametric(Model):
     kind = "parametric"
     name = "Parametric"
     intercept: ClassVar[Intercept] = "optional"
-    sql_kinds = ("survival", "median")
+    sql_kinds: ClassVar[tuple[str, ...]] = ("survival", "median")
     more_residuals = ()
 
     family: Family
     strata: Strata | None = field(default=None, compare=False)  # each has a scale of its own
+    excess: bool = False  # whether its hazard adds to a background rate
+    in_years: bool = False  # whether its times are known to be years
 
     def layout(self, widths: tuple[int, ...]) -> FamilyLayout:
         return FamilyLayout.of(self.family if self.strata is None else with_scales(self.family, self.strata), widths)
@@ -51,7 +54,8 @@ class Parametric(Model):
 
     def arrays(self, cohort: Cohort) -> dict[str, str]:
         """No event is seen before entry, so an interval that is open below starts there."""
-        return {"lower": "greatest(lower, entry, 0)"} if cohort.has("lower") else {}
+        arrays = {"lower": "greatest(lower, entry, 0)", "background": BACKGROUND}
+        return {name: sql for name, sql in arrays.items() if cohort.has(name)}
 
     def likelihood(self, rows: ModelRows, layout: Layout) -> FullLikelihood:
         plain = FullLikelihood(with_logarithms(rows), FamilyLayout.of(self.family, layout.widths))
@@ -64,6 +68,10 @@ class Parametric(Model):
         cast(FullLikelihood, problem.likelihood).check_periods()
         return problem.rows.tally
 
+    def details(self, problem: Problem, found: Maximum) -> tuple[str, ...]:
+        """The doubts that the rows give rise to."""
+        return background_doubts(cast(FullLikelihood, problem.likelihood).rows) if self.excess else ()
+
     def running_away(self, maximum: Maximum, layout: Layout) -> Bools:
         infinite = maximum.infinite.copy()
         if self.family.latency.starts_from and infinite[-1]:
@@ -72,10 +80,16 @@ class Parametric(Model):
         return infinite
 
     def unsupported(self, state: FitState | None = None) -> Mapping[str, str]:
-        if state is None or not state.has("lower"):
-            return {}
-        reason = "It needs exact or right-censored times, and this model was fitted with upper."
-        return dict.fromkeys(("hazard_residuals", "own_outcomes"), reason)
+        found = {} if self.strata is None else {"hazard_ratios": "With strata, use hazard for each profile."}
+        if self.family.latency is self.family:
+            found["cure_fraction"] = "It is not a cure model."
+        if self.excess:
+            reason = "The events have all causes, and this model is of the excess hazard alone."
+        elif state is not None and state.has("lower"):
+            reason = "It needs exact or right-censored times, and this model was fitted with upper."
+        else:
+            return found
+        return found | dict.fromkeys(("hazard_residuals", "own_outcomes"), reason)
 
     def predictor(self, state: FitState, request: Request) -> FamilyCurves | StratifiedCurves:
         if self.strata is None:
@@ -110,16 +124,27 @@ class Parametric(Model):
     def ratio(self) -> str:
         return RATIOS[self.family.forms[0]]
 
-    def without_ratios(self) -> int:
-        return self.family.latency.signed_shapes
+    @property
+    def survival_label(self) -> str:  # type: ignore[override]
+        return "Net survival" if self.excess else Model.survival_label
+
+    def has_ratio(self, state: FitState) -> Bools:
+        return np.arange(state.layout.size) < state.layout.size - self.family.latency.signed_shapes
+
+    def described(self) -> str:
+        """What the coefficients are, for the title."""
+        return TITLES[self.family.forms[0]]
 
     def title(self, state: FitState) -> str:
         robust = "" if state.robust is None else ", robust variance"
-        return f"{self.family.title} model ({TITLES[self.family.forms[0]]}){robust}"
+        return f"{self.family.title} model{' of the excess hazard' * self.excess} ({self.described()}){robust}"
 
     def notes(self, state: FitState) -> list[str]:
         aic = "" if state.aic is None else f", AIC = {state.aic:.4f}"
         return [f"Log-likelihood = {state.maximum.loglik:.4f}{aic}"]
+
+    def doubts(self, state: FitState) -> list[str]:
+        return list(state.details or ())
 
     def remedy(self, state: FitState) -> str:
         return "Merge sparse levels or periods, drop the term, or choose a simpler model."
@@ -127,10 +152,17 @@ class Parametric(Model):
     def saved(self, state: FitState, times: Floats | None) -> dict[str, Any]:
         breaks = self.family.breaks if isinstance(self.family, Piecewise) else None
         strata = {} if self.strata is None else {"strata": strata_state(self.strata), "n_strata": len(self.strata)}
-        return {"distribution": self.family.name, "breaks": breaks, **strata}
+        more = {"excess": self.excess, "in_years": self.in_years, "doubts": state.details}
+        return {"distribution": self.family.name, "breaks": breaks, **strata, **{k: v for k, v in more.items() if v}}
 
     @classmethod
-    def restored(cls, record: Record, width: int, strata: tuple[str, ...]) -> tuple[Self, None]:
+    def restored(cls, record: Record, width: int, strata: tuple[str, ...]) -> tuple[Self, tuple[str, ...]]:
         breaks = record.array("breaks", (None,)).tolist() if record.has("breaks") else None
         labels = restored_strata(record, strata, record.integer("n_strata")) if strata else None
-        return cls(family_named(record.text("distribution", FAMILIES), breaks), labels), None
+        return cls(family_named(record.text("distribution", FAMILIES), breaks), labels).with_saved(record)
+
+    def with_saved(self, record: Record) -> tuple[Self, tuple[str, ...]]:
+        """What `restored` returns: the model with what any family may have saved, and its details."""
+        doubts = tuple(record.texts("doubts")) if record.has("doubts") else ()
+        excess, in_years = (record.has(name) and record.flag(name) for name in ("excess", "in_years"))
+        return replace(self, excess=excess, in_years=in_years), doubts

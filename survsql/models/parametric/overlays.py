@@ -33,7 +33,8 @@ class Overlay:
     curves: FamilyCurves
     time_label: str
     sampled: bool
-    exact: bool  # whether there are no intervals
+    exact: bool  # whether the rows show the curves: they do not with intervals, or with a background rate
+    excess: bool
 
     @classmethod
     def of(cls, state: FitState, group_by: Labels) -> Self:
@@ -63,7 +64,8 @@ class Overlay:
             numbered = frame.join(groups.with_row_index("group"), names, maintain_order="left")
             rows["group"] = numbered["group"].to_numpy()
         groups = groups.rename({item.name: item.text for item in labels})
-        return cls(rows, groups, cast(FamilyCurves, state.model.predictor(state, Request())), label, sampled, exact)
+        curves, excess = cast(FamilyCurves, state.model.predictor(state, Request())), state.has("background")
+        return cls(rows, groups, curves, label, sampled, exact and not excess, excess)
 
     @property
     def end(self) -> float:
@@ -80,7 +82,7 @@ class Overlay:
         Late entrants were selected by surviving, so with them the hazard is averaged over those at risk instead.
         """
         coordinates, weight = [Jet(value) for value in self.curves.coordinates(rows)], rows["weight"]
-        late, found, before = rows["entry"].any(), np.zeros(len(times)), np.zeros(len(weight))
+        late, found, before = rows["entry"].any() and not self.excess, np.zeros(len(times)), np.zeros(len(weight))
         with np.errstate(all="ignore"):
             for k, time in enumerate(times[1:], 1):
                 at = np.full(len(weight), time)

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 
@@ -42,6 +42,10 @@ class Conditional(Family):
     def latency(self) -> Family:
         return self.of(self.whole.latency)
 
+    def checkpoints(self, coordinates: Sequence[Floats]) -> Sequence[Floats]:
+        *own, start = coordinates
+        return [np.log(np.maximum(np.exp(point) - start, 1e-200)) for point in self.whole.checkpoints(own)]
+
     def typical_log_time(self, coordinates: Sequence[Floats]) -> Floats:
         return self.whole.typical_log_time(coordinates)
 
@@ -52,7 +56,7 @@ class Conditional(Family):
         early = self.whole.at(begun, np.log(np.where(begun > 0, begun, 1e-300)), own)
         fall = early.log_cumulative - late.log_cumulative
         share = where(fall.value < 0, log_complement(fall), Jet(-_LARGEST))  # of H that comes after the start
-        return Hazards(late.log_hazard, late.log_cumulative + where(begun > 0, share, Jet(0.0)))
+        return late.with_log_cumulative(late.log_cumulative + where(begun > 0, share, Jet(0.0)))
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,7 @@ class FamilyCurves(Predictor):
     @classmethod
     def of(cls, state: FitState, family: Family) -> Self:
         """The curves of a fit. A search that found no finite maximum gives them no limits."""
-        layout, usable = FamilyLayout.of(family, state.layout.widths), state.model.is_usable(state)
+        layout, usable = FamilyLayout.of(family, state.layout.widths, state.means), state.model.is_usable(state)
         linear = tuple(map(state.absolute, range(len(layout.widths))))
         return cls(
             layout, state.estimate_at_means, state.variance_at_means * (1 if usable else np.nan), state.means, linear
@@ -108,6 +112,18 @@ class FamilyCurves(Predictor):
             sums += sum_by_index(rows["place"], len(times), weight, np.where(weight[:, None] > 0, gradient, 0.0))
         return sums
 
+    def with_gradients(
+        self, block: Block, times: Floats, of: Literal["log_hazard", "log_cumulative"]
+    ) -> tuple[Floats, Floats]:
+        """log h or log H (n, k) at times above 0, and its derivatives by the parameters (n, k, size)."""
+        values, gradients = [], []
+        for rows, family, coordinates in self._pairs(block, times):
+            jet = getattr(_at(family, rows["point"], coordinates), of)
+            values.append(jet.value)
+            gradients.append(self.layout.gradient(jet, rows["x"]))
+        shape = (len(block["x"]), len(times))
+        return np.concatenate(values).reshape(shape), np.concatenate(gradients).reshape(*shape, self.layout.size)
+
     def variance(self, influence: Floats, times: Floats) -> Floats:
         return np.asarray(np.maximum(np.einsum("ij,ij->i", influence @ self.covariance, influence), 0))
 
@@ -117,13 +133,19 @@ class FamilyCurves(Predictor):
         return self.layout.family.population_sql(survival_sql(self.layout.family.latency, shapes, eta, time), *others)
 
     def hazard(self, block: Block, times: Floats, z: float) -> Columns:
-        """h, its standard error, and limits from the log scale."""
+        """h, its standard error, and limits from the log scale, which a negative hazard does not have."""
+        latency = self.layout.family.latency
 
         def columns(rows: Block, family: Family, coordinates: list[Jet]) -> Columns:
-            log_hazard = _at(family, rows["point"], coordinates).log_hazard
-            if self.layout.family.latency.accelerated and self.layout.family.shapes:
-                log_hazard = where(rows["point"] + rows.get("after", 0) > 0, log_hazard, Jet(np.nan))
-            return from_logarithm("hazard", log_hazard.value, self._std_err(log_hazard, rows), z)
+            at = _at(family, rows["point"], coordinates)
+            found = from_logarithm("hazard", at.log_hazard.value, self._std_err(at.log_hazard, rows), z)
+            if (negative := np.isnan(at.log_hazard.value)).any():
+                found["hazard"][negative] = at.hazard.value[negative]
+                found["std_err"][negative] = self._std_err(at.hazard, rows)[negative]
+            if latency.in_log_time and latency.name != "exponential":
+                at_zero = rows["point"] + rows.get("after", 0) == 0
+                return {name: np.where(at_zero, np.nan, values) for name, values in found.items()}
+            return found
 
         return self._crossed(block, times, columns)
 
@@ -153,7 +175,7 @@ class FamilyCurves(Predictor):
             area = where(density != 0, integrand, Jet(0.0)).each(lambda part: part.reshape(weights.shape).sum(axis=1))
             return {"area": area.value, "std_err": self._std_err(area, rows)}
 
-        found = self._crossed(block, taus, columns, per_row=len(_NODES) * (24 + len(self.layout.family.breaks)))
+        found = self._crossed(block, taus, columns, per_row=len(_NODES) * (24 + len(self.layout.family.joins)))
         return found["area"], found["std_err"]
 
     def _crossed(
@@ -188,10 +210,11 @@ class FamilyCurves(Predictor):
     def _panels(self, rows: Block, family: Family, coordinates: list[Floats]) -> tuple[Floats, Floats]:
         """Gauss-Legendre nodes in log time, and their weights, both (n, m)."""
         n, end = len(rows["point"]), np.log(np.where(rows["point"] > 0, rows["point"], 1.0))[:, None]
-        own = [_repeated(value, len(_LEVELS)) for value in coordinates[len(self.layout.widths) - 1 :]]
+        has_cure = self.layout.family.latency is not self.layout.family
+        own = [_repeated(value, len(_LEVELS)) for value in coordinates[int(has_cure) :]]
         marks = np.fmin(log_time_at(family.latency, own, np.tile(_LEVELS, n)).reshape(n, len(_LEVELS)), end)
         middle = marks[:, [np.searchsorted(_LEVELS, 0) - 1]]
-        breaks = np.array(self.layout.family.breaks, float) - np.reshape(rows.get("after", 0.0), (-1, 1))
+        breaks = np.array(self.layout.family.joins, float) - np.reshape(rows.get("after", 0.0), (-1, 1))
         jumps = np.fmin(np.log(np.where(breaks > 0, breaks, np.nan)), end)
         edges = np.sort(np.hstack([marks, end - _STEPS, middle - _STEPS[1:], jumps]), axis=1)
         half = np.diff(edges)[:, :, None] / 2

@@ -15,7 +15,7 @@ from survsql.numerics.sums import column_sums, cross_product, times_vector
 def applies(block: Block, family: Family) -> bool:
     """Whether `weibull_sums` can take these rows."""
     is_weibull = isinstance(family, LogLinear) and family.standard is extreme_value
-    return is_weibull and "entry" not in block and "upper" not in block
+    return is_weibull and not block.keys() & {"entry", "upper", "background"}
 
 
 def weibull_sums(block: Block, parameters: Floats, *, curved: bool) -> Evaluation:

@@ -57,12 +57,15 @@ def counted_lines(states: Sequence[FitState]) -> list[Line]:
 
 def plain_lines(state: FitState) -> list[Line]:
     """The lines that a fit's formulas give, without reading its rows."""
-    lines = []
+    lines, has_ratio = [], state.model.has_ratio(state)
     for prefix, design, part in zip(state.model.prefixes, state.designs, state.layout.parts, strict=True):
         free = state.maximum.free[part.slopes]
         curves = curve_columns(design, [name for name, is_free in zip(design.names, free, strict=True) if not is_free])
         for term in design.terms:
-            lines += _term_lines(design, term, curves, prefix, part.slopes.start)
+            if has_ratio[part.slopes][design.columns_of(term)].all():
+                lines += _term_lines(design, term, curves, prefix, part.slopes.start)
+            elif (label := prefix + design.term_label(term)) in state.terms:  # its effect is a curve in time
+                lines.append(Line(label, None, label, "curve", state.terms[label], state.terms[label], term))
     listed = {j for line in lines for j in line.whole}
     for label, places in state.terms.items():  # those that are not of a formula, such as a change with time
         names = {j: state.names[j] for j in places if j not in listed}

@@ -135,7 +135,7 @@ def pooled_table(states: Sequence[FitState], df_complete: float | None = None) -
         df = _barnard_rubin(added / (within + added), m, df_complete or _residual_df(states))
         t, width = coef / std_err, stdtrit(df, (1 + first.conf_level) / 2) * std_err
         ratios = np.exp([coef, coef - width, coef + width])
-    ratios[:, len(coef) - first.model.without_ratios() :] = np.nan
+    ratios[:, ~first.model.has_ratio(first)] = np.nan
     columns = {
         "term": first.names,
         "coef": coef,

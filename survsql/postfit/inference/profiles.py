@@ -44,6 +44,20 @@ def profile_difference(design: Design, profile: Profile, reference: Profile) -> 
     return difference
 
 
+def design_rows(design: Design, profile: Profile, reference: Profile) -> Floats:
+    """x(profile) and x(reference), as (2, p). A column that one profile names has that value in both."""
+    if not isinstance(profile, Mapping) or not isinstance(reference, Mapping):
+        raise DataError("A profile is a dict from column to value, such as {'age': 60, 'stage': 'II'}.")
+    if not design.terms:
+        return np.zeros((2, 0))
+    first, second = ({_folded(k): v for k, v in side.items()} for side in (profile, reference))
+    for name in (name for variable in design.variables for name in variable.source_columns):
+        if _folded(name) not in first | second:
+            raise DataError(f"In this model the ratio depends on {name!r}: give its value.")
+    places = list(range(len(design.columns)))
+    return np.array([_design_row(design, design.variables, places, row) for row in (second | first, first | second)])
+
+
 def check_same_stratum(strata: Sequence[str], profile: Profile, reference: Profile, *, may_run: bool) -> None:
     """Refuse profiles that may be in different strata. An expression for strata is worked out if it `may_run`."""
     if not isinstance(profile, Mapping) or not isinstance(reference, Mapping):

@@ -19,9 +19,9 @@ def coefficient_table(state: FitState) -> pl.DataFrame:
     with np.errstate(invalid="ignore"):
         std_err = np.sqrt(np.where(maximum.free & ~maximum.infinite, np.diag(state.variance), np.nan))
     table = wald_table(state, state.names, np.where(maximum.free, maximum.estimate, np.nan), std_err)
-    if count := state.model.without_ratios():
-        earlier = pl.int_range(pl.len()) < pl.len() - count
-        table = table.with_columns(pl.when(earlier).then(name).alias(name) for name in (ratio, "lower", "upper"))
+    if not (has_ratio := state.model.has_ratio(state)).all():
+        shown = pl.Series(has_ratio)
+        table = table.with_columns(pl.when(shown).then(name).alias(name) for name in (ratio, "lower", "upper"))
     return table.hstack([pl.Series("status", state.status, pl.String)])
 
 

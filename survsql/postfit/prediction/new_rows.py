@@ -118,6 +118,8 @@ def open_new_rows(
             given += label_fields("stratum", list(state.inputs.strata) if strata else None)
             cohort.add(*(_in_fitted_order(i, state.study) if state.study else as_column(i, cohort) for i in given))
         cohort.add(*(item for design in state.designs for item in design.fields(cohort.columns)))
+        if not cohort.fields:  # a model with no covariates reads nothing, and a query needs a column
+            cohort.add(Field("nothing", "0", "carried", "0"))
         yield cohort
 
 

@@ -126,7 +126,7 @@ def adjusted_curves(
         converged=state.maximum.converged,
         conf_type=conf_type,
         conf_level=state.conf_level,
-        _curves=Drawn(labels, asked, values, complete, _time_label(state), state.model.survival_label),
+        _curves=Drawn(labels, asked, values, complete, state.time_label, state.model.survival_label),
         _recipe=None if method == "risk-score" else recipe,
     )
 
@@ -148,11 +148,6 @@ def _own_tally(state: FitState, cohort: Cohort) -> Tally:
     if more := sum(tally.dropped.values()) - sum(state.tally.dropped.values()):
         warn(f"Dropped {count_of(more, 'row')} of the fit for having no group.")
     return tally
-
-
-def _time_label(state: FitState) -> str:
-    fields = () if state.study is None else state.study.fields
-    return next((item.text for item in fields if item.name == "time"), "Time")
 
 
 def _values_per_time(state: FitState, predictor: Predictor) -> int:

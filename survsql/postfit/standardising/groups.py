@@ -20,7 +20,8 @@ from survsql.errors import DataError, count_of, quiet
 from survsql.postfit.standardising.adjusted_table import COLUMNS
 
 MOST_GROUPS = 100
-_MODEL_ROLES = ("covariate", "strata", "offset")  # the fields that see an assigned value
+# The fields that see an assigned value: those of every formula, the strata and the offset.
+_MODEL_ROLES = ("covariate", "covariate_latency", "covariate_varying", "strata", "offset")
 
 
 def check_assignable(cohort: Cohort) -> None:

@@ -1,0 +1,1 @@
+"""Royston and Parmar's flexible parametric models, whose baseline is a spline in log time."""
