@@ -56,7 +56,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.demo: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e '.[plot]'
+	$(BIN)/python -m pip install -q -e '.[fast,plot]'
 	touch $@
 
 .venv/.dev: pyproject.toml | $(BIN)/python

@@ -10,6 +10,7 @@ PACKAGE = Path(__file__).parents[1] / "survsql"
 # A module imports only from its own layer and those before it. docs/architecture.md has the same list.
 LAYERS = [
     {"arrays", "errors", "limits", "files", "journal", "options", "progress"},
+    {"kernels"},
     {"numerics"},
     {"engine"},
     {"data"},
@@ -73,7 +74,7 @@ def test_no_import_cycle_is_hidden_by_a_lazy_import():
 
 def test_slow_and_optional_libraries_are_imported_when_needed():
     slow = {"scipy", "formulaic", "pyspark", "pandas", "pyreadstat", "fastexcel", "rdata", "matplotlib"}
-    slow |= {"great_tables", "docx"}
+    slow |= {"numba", "great_tables", "docx"}
     wrong = [
         f"{name} imports {other}"
         for name, tree in modules().items()

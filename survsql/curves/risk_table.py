@@ -33,11 +33,13 @@ def risk_table(cohort: Cohort, labels: list[pl.DataFrame], rows: str, query: Cal
 
     The groups' `grp` are added to `labels`. `rows` names the step to count, which `query` puts before a SELECT.
     """
+    weighted = cohort.has("frequency") or cohort.has("sampling_weight") or cohort.study.source.copies
+    is_plain = not (cohort.is_collapsed or weighted or cohort.has("entry"))
+    if is_plain and (pieces := sorted_exits(cohort, labels, rows, query)) is not None:
+        return pieces
+    cohort.tally  # noqa: B018 (it raises or warns)
     if cohort.is_collapsed:
         return _numbered(cohort.session.frames(query(_WINDOWED.format(rows))), labels)
-    weighted = cohort.has("frequency") or cohort.has("sampling_weight") or cohort.study.source.copies
-    if not (weighted or cohort.has("entry")) and (pieces := sorted_exits(cohort, labels, rows, query)) is not None:
-        return pieces
     moves = (_EXITS + _ENTRIES * cohort.has("entry")).format(rows, ", weight" if weighted else "")
     ties = ", weight ASC" if weighted else ""  # weights added in a fixed order give the same digits every time
     return _by_sorting(cohort.session, query(f"{moves}ORDER BY grp DESC, time DESC, event ASC{ties}"), labels)

@@ -42,8 +42,12 @@ class Sample:
         of the cumulative hazard.
         """
         with self.study.open() as cohort:
-            tally = self._tally(cohort)
+            cohort.collapse()
+            tally = self._tally(cohort) if self.robust or self.survived_to is not None else None
             steps = Steps.build(cohort, estimate, taken, "analysed", partial(self._query, cohort))
+            if cohort.is_faultless:
+                tally = Tally(cohort.n_rows, sum(piece["n_event"].sum() for piece in steps.pieces()))
+            tally = tally or self._tally(cohort)
             if self.robust:
                 steps = Jackknife(cohort, partial(self._query, cohort)).curve_variance(steps, variance)
         return steps, tally, cohort.session.sql
@@ -51,6 +55,7 @@ class Sample:
     def covariances(self, sums: Iterable[Iterable[Piece]], reference: int, tally: Tally | None) -> Floats:
         """`Jackknife.covariances` of several sums (2, groups, sums). The source is read again."""
         with quiet(), self.study.open() as cohort:
+            cohort.collapse()
             now = self._tally(cohort)
             if tally is None or not np.allclose([now.n, now.n_events], [tally.n, tally.n_events], rtol=1e-12):
                 raise DataError("The source has changed since the curve was estimated. Estimate it again.")
@@ -70,7 +75,6 @@ class Sample:
         return cohort.query(select, analysed=analysed, **steps)
 
     def _tally(self, cohort: Cohort) -> Tally:
-        cohort.collapse()
         tally = cohort.tally
         if self.survived_to is None:
             return replace(tally, n_events=tally.n - tally.n_events) if self.reverse else tally

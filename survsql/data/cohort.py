@@ -45,6 +45,7 @@ class Cohort:
             raise not_covered()
         self.session = session
         self.n_rows = 0  # of the source, usable or not; known once `tally` has been read
+        self.is_faultless = False  # known to be so without `tally`
         self.study = study
         self.columns = study.source.columns(session)
         self.fields: dict[str, Field] = {}
@@ -198,6 +199,12 @@ class Cohort:
         for item, spellings in zip(texts, labels, strict=True):
             self.study.doubts.about_labels(item, spellings or ())
         return tally
+
+    def found_no_faults(self, n_rows: int, groups: str) -> None:
+        """Note that a scan used every row of the source, which spares `tally`. `groups` has each group's `label`."""
+        if "tally" not in vars(self):
+            self.n_rows, self.is_faultless = n_rows, True
+            self.compare_labels("group", groups, "label")
 
     @property
     def rules(self) -> list[Rule]:

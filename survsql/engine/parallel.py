@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from survsql import progress
+from survsql import kernels, progress
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -55,8 +55,10 @@ def ordered_map(function: Callable[[T], R], items: Iterable[T], threads: int) ->
     Overflow and division by zero are silent here: a trial step may cause them, and the solver checks the sums.
     """
 
+    compiled = kernels.in_use()
+
     def run(item: T) -> R:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), kernels.used(compiled):
             return function(item)
 
     items = iter(items)

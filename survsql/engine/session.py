@@ -14,7 +14,7 @@ import polars as pl
 import pyarrow as pa
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
-from survsql import progress
+from survsql import kernels, progress
 from survsql.engine import macros, settings
 from survsql.engine.budget import Budget
 from survsql.engine.database import own_cursor, setting
@@ -97,6 +97,11 @@ class Session:
     def on_exit(self, action: Callable[[], object]) -> None:
         """Run `action` when the session ends, however it ends."""
         self._cleanup.callback(action)
+
+    def expect(self, n_rows: float) -> None:
+        """From now on, use the compiled loops if a job with so many rows repays them."""
+        if kernels.suit(n_rows):
+            self._cleanup.enter_context(kernels.used(True))
 
     def note(self, sql: str) -> None:
         """Add to `sql` a statement that runs elsewhere."""

@@ -4,11 +4,13 @@ import numpy as np
 
 from survsql.arrays import Bools, Floats
 from survsql.data.formula.design import Design
+from survsql.engine.parallel import single_threaded_blas
 from survsql.numerics.linear import inverse
 
 EXTREME = 1e4  # a variance inflation: standard errors are then a hundred times what they would be
 
 
+@single_threaded_blas()
 def near_collinearity(design: Design, covariance: Floats, usable: Bools) -> list[str]:
     """A message about terms that others nearly determine, if any. `covariance` is that of the design's coefficients.
 

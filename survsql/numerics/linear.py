@@ -8,6 +8,7 @@ from survsql.arrays import Bools, Floats
 
 # A column is dependent when the earlier ones leave less than this share of its sum of squares.
 DEPENDENT = 1e-11
+_LARGE = 64  # columns, from which a matrix that is far from singular is worth a quicker method
 
 
 def independent_columns(matrix: Floats, magnitude: Floats | None = None) -> Bools:
@@ -16,6 +17,8 @@ def independent_columns(matrix: Floats, magnitude: Floats | None = None) -> Bool
     `magnitude` is its diagonal before anything was subtracted from it, which is what rounding error scales with.
     """
     magnitude = np.diag(matrix) if magnitude is None else magnitude
+    if (pivots := _pivots(matrix)) is not None and (pivots > 1e3 * DEPENDENT * np.abs(magnitude)).all():
+        return np.ones(len(matrix), bool)
     factor = np.zeros_like(matrix)  # Cholesky's, with a column of zeros for each dependent one
     keep = np.zeros(len(matrix), bool)
     for j in range(len(matrix)):
@@ -32,9 +35,22 @@ def inverse(matrix: Floats) -> Floats:
         return matrix.copy()
     scale = np.sqrt(np.abs(np.diag(matrix)))
     scale[scale == 0] = 1
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    scaled = matrix / np.outer(scale, scale)
+    if (pivots := _pivots(scaled)) is not None and pivots.min() > 1e-8:
+        plain = np.linalg.inv(scaled)
+        if 0 < np.trace(plain) < 1e10:  # so no eigenvalue is near zero
+            return np.asarray((plain + plain.T) / np.outer(2 * scale, scale))
+    values, vectors = np.linalg.eigh(scaled)
     vectors = vectors / scale[:, None]
     return np.asarray((vectors / np.maximum(np.abs(values), 1e-14)) @ vectors.T)
+
+
+def _pivots(matrix: Floats) -> Floats | None:
+    """What the earlier columns leave of each one's sum of squares, if the matrix is large and positive definite."""
+    try:
+        return np.diag(np.linalg.cholesky(matrix)) ** 2 if len(matrix) >= _LARGE else None
+    except np.linalg.LinAlgError:
+        return None
 
 
 def quadratic_form(vector: Floats, covariance: Floats) -> tuple[float, int]:
@@ -67,8 +83,9 @@ def conjugate_gradients(times: Callable[[Floats], Floats], right: Floats, diagon
 
 def secant_update(covariance: Floats, step: Floats, fall: Floats) -> Floats:
     """An inverse information corrected, as by BFGS, to agree that this step made the score fall by so much."""
-    left = np.eye(len(step)) - np.outer(step, fall) / (step @ fall)
-    return np.asarray(left @ covariance @ left.T + np.outer(step, step) / (step @ fall))
+    unit = step / (step @ fall)
+    half = covariance - np.outer(unit, fall @ covariance)
+    return np.asarray(half - np.outer(half @ fall - step, unit))
 
 
 def covariance_root(covariance: Floats) -> Floats:

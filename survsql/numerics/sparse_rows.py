@@ -24,6 +24,7 @@ class SparseRows:
     ends: Ints  # (n + 1,) row i has the values from ends[i] to ends[i + 1]
 
     ndim = 2
+    __array_ufunc__ = None  # arithmetic with an array is an error, where NumPy would take this for a list of rows
 
     @classmethod
     def of(cls, dense: Floats, is_dense: Bools, sparse: Any) -> Self:
@@ -53,14 +54,20 @@ class SparseRows:
         """The memory that it takes."""
         return self.dense.nbytes + self.values.nbytes + self.columns.nbytes + self.ends.nbytes
 
+    @property
+    def arrays(self) -> tuple[Floats, Ints, Ints]:
+        """`values`, `columns` and `ends`, as the compiled loops take them."""
+        columns, ends = (np.ascontiguousarray(places, np.int32) for places in (self.columns, self.ends))
+        return np.ascontiguousarray(self.values), columns, ends
+
     @cached_property
     def _rows(self) -> Ints:
         """The row of each value: the number of rows that end at or before it."""
         return np.cumsum(np.bincount(self.ends[1:], minlength=len(self.values) + 1)[:-1])
 
     def of_values(self, by_row: Array) -> Array:
-        """For each of `values`, its row's entry of a vector (n,)."""
-        return by_row.take(self._rows)
+        """For each of `values`, its row of an array (n, ...)."""
+        return by_row.take(self._rows, axis=0)
 
     def sparse(self, weight: Floats | None = None) -> Any:
         """The sparse columns as a SciPy array (n, p), with each row times its weight."""
@@ -89,11 +96,17 @@ class SparseRows:
             return self[rows[0]].compress(chosen, axis=1)
         if isinstance(rows, slice) and rows.step is None:
             start, stop, _ = rows.indices(len(self))
-            held = slice(self.ends[start], self.ends[stop])
-            ends = self.ends[start : stop + 1] - held.start
-            return type(self)(self.dense[rows], self.is_dense, self.values[held], self.columns[held], ends)
+            span = slice(self.ends[start], self.ends[stop])
+            ends = self.ends[start : stop + 1] - span.start
+            return type(self)(self.dense[rows], self.is_dense, self.values[span], self.columns[span], ends)
         places = np.arange(len(self))[rows]
-        return self.of(self.dense.T.take(places, axis=1).T, self.is_dense, self.sparse()[places])
+        firsts = self.ends.take(places)
+        counts = self.ends[1:].take(places) - firsts
+        ends = np.zeros(len(places) + 1, self.ends.dtype)
+        np.cumsum(counts, out=ends[1:])
+        held = np.arange(ends[-1]) + np.repeat(firsts - ends[:-1], counts)
+        dense = self.dense.T.take(places, axis=1).T
+        return type(self)(dense, self.is_dense, self.values.take(held), self.columns.take(held), ends)
 
     def compress(self, chosen: Bools, axis: int) -> Self:
         """Some of the columns, as for an array. The axis must be 1."""

@@ -5,13 +5,22 @@ import polars as pl
 import pytest
 
 import survsql as ss
+from survsql import kernels
 from survsql.engine import tuning
-from survsql.numerics import sums
+from survsql.engine.risk_sets.ordered_products import ordered_products
+from survsql.numerics import linear, sums
 from survsql.numerics.sparse_rows import SparseRows
 from tests.support.compare import SAME, assert_close, assert_columns
 from tests.support.data import r_answers, simulated
 
 FLAGS = [f"flag{k}" for k in range(18)]
+
+
+@pytest.fixture(autouse=True, params=["numpy", pytest.param("compiled", marks=pytest.mark.thorough)])
+def _either_path(request, monkeypatch):
+    monkeypatch.setenv("SURVSQL_FAST", str(int(request.param == "compiled")))
+    with kernels.used(request.param == "compiled"):
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -72,6 +81,56 @@ def test_sums_of_sparse_rows_are_those_of_the_array():
     assert_close(sums.cross_product(x, weight), (whole.T * weight) @ whole, SAME)
     assert_close(sums.cross_product(x[:, :4], weight, x[:, 2:]), (whole[:, :4].T * weight) @ whole[:, 2:], SAME)
     assert_close(sums.cross_product(other, weight, x), (other.T * weight) @ whole, SAME)
+
+
+@pytest.mark.parametrize("n_dense", [0, 2])
+def test_ordered_products_are_a_sum_over_pairs(n_dense):
+    from scipy.sparse import csr_array
+
+    random = np.random.default_rng(2)
+    is_dense, run = np.arange(6) % 3 < n_dense / 2, np.repeat([0, 1, 2, 3], [70, 1, 45, 4])
+    whole = random.normal(size=(120, 6)) * (is_dense | (random.random((120, 6)) < 0.3))
+    x = SparseRows.of(whole[:, is_dense], is_dense, csr_array(whole * ~is_dense))
+    (risk, factor), place = random.random((2, 120)), np.arange(120)
+    pairs = np.outer(risk, risk) * factor[np.maximum.outer(place, place)] * np.equal.outer(run, run)
+    assert_close(ordered_products(x, risk, factor, run), whole.T @ pairs @ whole, SAME)
+
+
+@pytest.mark.parametrize("size", [5, 80])
+def test_inverses_and_aliases_of_small_and_large_matrices(size):
+    x = np.random.default_rng(4).normal(size=(200, size)) * np.geomspace(1e-4, 1e4, size)
+    assert_close(np.diag(linear.inverse(x.T @ x)), (np.linalg.pinv(x) ** 2).sum(axis=1), 1e-6)
+    assert linear.independent_columns(x.T @ x).all()
+    x[:, 3] = x[:, 1] - x[:, 2] + 1e-7 * x[:, 1] ** 2
+    assert np.flatnonzero(~linear.independent_columns(x.T @ x)).tolist() == [3]
+
+
+TERMS = "x + name + flag1"
+MODELS = {
+    "ties and strata": lambda rows: ss.cox(rows, "time", "event", TERMS, strata="site", weights="w", offset="off"),
+    "breslow": lambda rows: ss.cox(rows, "time", "event", TERMS, ties="breslow", cluster="site"),
+    "firth": lambda rows: ss.cox(rows, "time", "event", TERMS, firth=True),
+    "frailty": lambda rows: ss.cox(rows, "time", "event", TERMS, frailty="site"),
+    "fine-gray": lambda rows: ss.fine_gray(rows, "time", "event::INT * (1 + (id % 7 = 0)::INT)", TERMS, of=1),
+    "lognormal": lambda rows: ss.parametric(rows, "exact", "event", TERMS, distribution="lognormal", entry="entry"),
+    "grouped time": lambda rows: ss.cloglog(rows, "time", "event", TERMS, breaks=[5, 10, 20]),
+    "logistic": lambda rows: ss.logistic(rows, "id % 3 = 0", TERMS),
+}
+
+
+@pytest.mark.filterwarnings("ignore::survsql.DataWarning")
+@pytest.mark.parametrize(
+    "name", [next(iter(MODELS)), *(pytest.param(n, marks=pytest.mark.thorough) for n in list(MODELS)[1:])]
+)
+def test_every_model_is_the_same_sparse_as_dense(rows, many_blocks, monkeypatch, name):
+    def analysis():
+        fit = MODELS[name](rows)
+        return [fit.table, *([] if name in ("firth", "frailty") else [fit.tests("x").table])]
+
+    found = analysis()
+    monkeypatch.setattr(tuning, "SPARSE_COLUMNS", 10_000)
+    for table, expected in zip(found, analysis(), strict=True):
+        assert_columns(table, expected, 1e-6)
 
 
 @pytest.mark.parametrize("length", [65, 96, 97, 200])

@@ -249,6 +249,7 @@ def finish_rows(
     """The rows, once every block is made. Only if some row broke a rule is the source read again, to say which."""
     tally = cohort.tally if totals is None or totals.faults else Tally(totals.n, totals.n_events)
     assert totals is not None
+    cohort.session.expect(totals.rows)
     if totals.fractional and not totals.faults and cohort.has("frequency"):  # with faults, the tally has said so
         cohort.doubt_weights()
     fingerprint = Fingerprint(totals.outcomes % 2**64, totals.everything % 2**64)

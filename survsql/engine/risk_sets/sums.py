@@ -18,7 +18,7 @@ from survsql.engine.blocks import Block
 from survsql.engine.parallel import add, ordered_map, total
 from survsql.engine.risk_sets.chunks import TimeChunk
 from survsql.engine.risk_sets.event_times import EventTimes
-from survsql.numerics.sums import column_sums, running, sum_by_index
+from survsql.numerics.sums import column_sums, exp, running, sum_by_index
 
 T = TypeVar("T")
 F = TypeVar("F")
@@ -217,7 +217,7 @@ class _ChunkSums:
 def _block_sums(block: Block, terms: Terms, size: int, tied: Ints | None) -> tuple[dict[int, _Moments], _Moments]:
     """By risk range, sums over rows that leave less those that enter; and over failures, at all or `tied` times."""
     log_risk, values = terms(block)
-    risk = np.exp(log_risk)
+    risk = exp(log_risk)
     risk *= block["weight"]
     # Failures go to a second table below the first, so that one pass fills both.
     below, apart = np.int32(size + 1), slice(size) if tied is None else tied
@@ -251,7 +251,7 @@ def _block_integral(
     """The integral within the chunk; and by risk range, what multiplies the increments of earlier chunks."""
     log_risk, values = terms(block)
     assert values is not None
-    risk = block["weight"] * np.exp(log_risk)
+    risk = block["weight"] * exp(log_risk)
     own = exposure.of(block, log_risk) - efron_correction.take(block["stop"]) * block["event"]
     exposed = risk * (block["stop"] < first_run)
     if "start" not in block:

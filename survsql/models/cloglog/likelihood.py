@@ -17,7 +17,7 @@ from survsql.engine.risk_sets.chunks import frequency
 from survsql.engine.row_values import RowValues
 from survsql.fitting.likelihood import Geometry, Likelihood
 from survsql.numerics.newton import Evaluation
-from survsql.numerics.sums import cross_product, sum_by_index
+from survsql.numerics.sums import column_sums, cross_product, sum_by_index, times_vector
 
 
 def interval_places(block: Block, ends: Floats, count_partial: bool) -> Block:
@@ -42,14 +42,14 @@ class GroupedLikelihood(Likelihood):
     @cached_property
     def counts(self) -> tuple[Floats, Floats, Floats, Floats]:
         """By interval: the weight at risk and failing, then the same counts of subjects."""
-        return self.blocks.sum(partial(_counts, k=self.k))
+        return self.blocks.packed.sum(partial(_counts, k=self.k))
 
     @property
     def event_weight(self) -> float:
         return float(self.counts[1].sum())
 
     def evaluate(self, parameters: Floats, wanted: Bools | None = None) -> Evaluation:
-        return self.blocks.sum(partial(_evaluate, parameters=parameters))
+        return self.blocks.packed.sum(partial(_evaluate, parameters=parameters))
 
     def starts(self, asked: Bools) -> list[Floats]:
         at_risk, failing, _, _ = self.counts
@@ -98,7 +98,7 @@ def _over_survived(block: Block, k: int, weight: Floats, values: Floats | None =
 def _row_terms(block: Block, parameters: Floats) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats]:
     """exp(a); and by row exp(x'b), the hazard survived, and the event's term with its slope and minus its curvature."""
     k = len(parameters) - block["x"].shape[1]
-    steps, log_risk = np.exp(parameters[:k]), block["x"] @ parameters[k:] + block.get("offset", 0.0)
+    steps, log_risk = np.exp(parameters[:k]), times_vector(block["x"], parameters[k:]) + block.get("offset", 0.0)
     spans = np.cumsum(np.triu(np.tile(np.append(0, steps), (k + 1, 1)), 1), axis=1)  # sums with no subtraction
     risk, failed = np.exp(log_risk), np.flatnonzero(block["event"])
     m = np.minimum(risk[failed] * steps[block["end"][failed]], 700)
@@ -112,11 +112,12 @@ def _row_terms(block: Block, parameters: Floats) -> tuple[Floats, Floats, Floats
 def _evaluate(block: Block, parameters: Floats) -> Evaluation:
     steps, risk, survived, term, slope, curvature = _row_terms(block, parameters)
     x, weight, k = block["x"], block["weight"], len(steps)
-    values = np.column_stack([np.ones(len(x)), x])
-    hazard = steps[:, None] * _over_survived(block, k, weight * risk, values)
-    by_interval = hazard + sum_by_index(block["end"], k + 1, weight * curvature, values)[:k]
+    both = (np.ones((len(x), 1)), x)
+    hazard = steps[:, None] * np.hstack([_over_survived(block, k, weight * risk, values) for values in both])
+    failing = np.hstack([sum_by_index(block["end"], k + 1, weight * curvature, values) for values in both])
+    by_interval = hazard + failing[:k]
     score = np.append(
-        np.bincount(block["end"], weight * slope, k + 1)[:k] - hazard[:, 0], weight * (slope - survived) @ x
+        np.bincount(block["end"], weight * slope, k + 1)[:k] - hazard[:, 0], column_sums(weight * (slope - survived), x)
     )
     information = _assembled(by_interval, cross_product(x, weight * (survived + curvature)))
     return Evaluation(float(weight @ (term - survived)), score, information)

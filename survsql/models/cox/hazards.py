@@ -13,7 +13,7 @@ from survsql.arrays import Bools, Floats
 from survsql.engine.blocks import Block
 from survsql.engine.risk_sets.sums import Exposure, RiskSums, takes_packed
 from survsql.numerics.efron import tie_means
-from survsql.numerics.sums import column_sums, cross_product, times_vector
+from survsql.numerics.sums import column_sums, cross_product, exp, times_vector
 
 
 class Hazards:
@@ -125,6 +125,7 @@ class LogRisk:
 
 def expected_events(block: Block, log_risk: Floats, exposure: Exposure, efron_correction: Floats) -> Floats:
     """Each row's cumulative hazard over its time at risk, before weighting."""
-    return np.asarray(
-        np.exp(log_risk) * (exposure.of(block, log_risk) - efron_correction.take(block["stop"]) * block["event"])
-    )
+    expected = exposure.of(block, log_risk)
+    expected -= efron_correction.take(block["stop"]) * block["event"]
+    expected *= exp(log_risk)
+    return expected

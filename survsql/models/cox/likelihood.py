@@ -17,6 +17,7 @@ from survsql.fitting.bounds import Reach
 from survsql.fitting.likelihood import Geometry, Likelihood
 from survsql.models.cox.hazards import Hazards, LogRisk, expected_events
 from survsql.models.cox.scores import row_scores, schoenfeld
+from survsql.models.cox.sparse_sweep import sparse_sums, suits_sparse_sweep
 from survsql.numerics.newton import Evaluation
 from survsql.numerics.sums import column_sums, cross_product
 
@@ -136,9 +137,12 @@ class PartialLikelihood(Likelihood):
             squares = sums.chunk.blocks.sum(partial(_expected_squares, predictor, exposure, hazards.efron_correction))
             return hazards.log_denominators(), hazards.mean_total(), squares, hazards.mean_products()
 
-        denominators, expected, squares, means = total(
-            self.risk_sets.packed.sweep(predictor.with_values, visit, tied_only=True)
-        )
+        if suits_sparse_sweep(self.risk_sets):
+            denominators, expected, squares, means = sparse_sums(self.risk_sets, predictor, self.ties, carried)
+        else:
+            denominators, expected, squares, means = total(
+                self.risk_sets.packed.sweep(predictor.with_values, visit, tied_only=True)
+            )
         observed = self._observed[0]
         loglik = self._log_numerators(predictor) - denominators
         chosen = np.ones(len(beta), bool) if columns is None else columns

@@ -111,9 +111,9 @@ class Timeline:
         """Each chunk's totals, for the other chunks to use. A lone chunk's are not needed, and are left at zero."""
         return np.array(list(self.each(function))) if len(self) > 1 else np.zeros((1, *shape))
 
-    def sum(self, index: int, summarise: Callable[[Block], T]) -> T:
-        """The sum of a summary over one chunk's blocks."""
-        return self.risk_sets.chunks[index].blocks.sum(summarise)
+    def sum(self, index: int, summarise: Callable[[Block], T], *, packed: bool = False) -> T:
+        """The sum of a summary over one chunk's blocks, which it may ask for `packed`."""
+        return (self.risk_sets.packed if packed else self.risk_sets).chunks[index].blocks.sum(summarise)
 
     def column(self, index: int, name: str) -> Array:
         """One of a chunk's arrays."""

@@ -16,7 +16,7 @@ from survsql.models.fine_gray.censoring import FAILED, Timeline
 from survsql.models.fine_gray.influence import Influence
 from survsql.models.fine_gray.risks import Risks, WeightedExposure
 from survsql.numerics.newton import Evaluation
-from survsql.numerics.sums import cross_product
+from survsql.numerics.sums import column_sums, cross_product, exp
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class SubdistributionLikelihood(Likelihood):
     @cached_property
     def _observed(self) -> tuple[Floats, float, float]:
         """The weighted sums over failures of x, of the offset and of 1."""
-        return self.timeline.risk_sets.sum_blocks(_failure_sums)
+        return self.timeline.risk_sets.packed.sum_blocks(_failure_sums)
 
     def _log_numerators(self, predictor: LogRisk) -> float:
         x, offset, weight = self._observed
@@ -91,7 +91,8 @@ class SubdistributionLikelihood(Likelihood):
         def visit(index: int) -> tuple[float, Floats, Floats, Floats]:
             hazard = risks.hazard(index)
             exposure = WeightedExposure.of(hazard, hazard.step, carried, index)
-            squares = self.timeline.sum(index, partial(_expected_squares, predictor=risks.predictor, exposure=exposure))
+            summarise = partial(_expected_squares, predictor=risks.predictor, exposure=exposure)
+            squares = self.timeline.sum(index, summarise, packed=True)
             means = cross_product(hazard.mean, hazard.n_event)
             return hazard.log_denominators(), hazard.n_event @ hazard.mean, squares, means
 
@@ -103,11 +104,12 @@ class SubdistributionLikelihood(Likelihood):
 
 def _failure_sums(block: Block) -> tuple[Floats, float, float]:
     observed = block["weight"] * (block["outcome"] == FAILED)
-    return observed @ block["x"], float(observed @ block["offset"]) if "offset" in block else 0.0, float(observed.sum())
+    offset = float(observed @ block["offset"]) if "offset" in block else 0.0
+    return column_sums(observed, block["x"]), offset, float(observed.sum())
 
 
 def _expected_squares(block: Block, predictor: LogRisk, exposure: WeightedExposure) -> Floats:
-    return cross_product(block["x"], block["weight"] * np.exp(predictor.log_risk(block)) * exposure(block))
+    return cross_product(block["x"], block["weight"] * exp(predictor.log_risk(block)) * exposure(block))
 
 
 def _row_events(block: Block, predictor: LogRisk, exposure: WeightedExposure) -> Floats:

@@ -16,7 +16,7 @@ from survsql.engine.blocks import Block
 from survsql.models.cox.hazards import LogRisk
 from survsql.models.fine_gray.censoring import COMPETING, Timeline
 from survsql.models.fine_gray.places import Places
-from survsql.numerics.sums import sum_by_index
+from survsql.numerics.sums import column_sums, exp, sum_by_index
 
 Moments = tuple[Floats, Floats]  # sums of risk (T,), and of risk times x (T, p)
 
@@ -91,7 +91,8 @@ class Risks:
 
         def of_chunk(index: int) -> Floats:
             places = timeline.failures[index]
-            return timeline.sum(index, partial(_chunk_totals, predictor=predictor, ends=(places.first, places.last)))
+            summarise = partial(_chunk_totals, predictor=predictor, ends=(places.first, places.last))
+            return timeline.sum(index, summarise, packed=True)
 
         totals = timeline.totals(of_chunk, (2, 1 + len(predictor.beta)))  # of r and r x
         self.later, self.kept_earlier = timeline.from_later(totals[:, 0]), timeline.from_earlier(totals[:, 1])
@@ -101,7 +102,7 @@ class Risks:
         names, places = ("stratum", "time", "n_event", "observed"), self.timeline.failures[index]
         stratum, time, n_event, observed = (self.timeline.column(index, name) for name in names)
         summarise = partial(_time_sums, predictor=self.predictor, size=places.size, means=means)
-        leaving, kept = self.timeline.sum(index, summarise)
+        leaving, kept = self.timeline.sum(index, summarise, packed=True)
 
         def at_risk(part: int, columns: int | slice) -> Floats:
             sums = places.before(kept[part], self.kept_earlier[index, columns])
@@ -131,7 +132,7 @@ class Risks:
 def kept_sums(block: Block, risk: Floats, place: str, size: int, *, means: bool = True) -> Moments:
     """By the rows' `place`, the sums over competing failures of r / G(T), and of that times x."""
     rows = np.flatnonzero(block["outcome"] == COMPETING)
-    x = block["x"].take(rows, axis=0) if means else None
+    x = block["x"][rows] if means else None
     return _moments(block[place].take(rows), size, risk.take(rows) * block["kept"].take(rows), x)
 
 
@@ -141,17 +142,17 @@ def _moments(place: Ints, size: int, risk: Floats, x: Floats | None) -> Moments:
 
 def _chunk_totals(block: Block, predictor: LogRisk, ends: tuple[slice, slice]) -> Floats:
     """Sums over those at risk as the chunk's first stratum begins, and over the competing failures of its last."""
-    risk, (first, last) = block["weight"] * np.exp(predictor.log_risk(block)), ends
+    risk, (first, last) = block["weight"] * exp(predictor.log_risk(block)), ends
     both = np.array([risk, risk * block["kept"]])
     if "stratum" in block or "entry_failure_place" in block:
         place = block["failure_place"]
         both[0] *= (place > 0) & (place < first.stop) & (block.get("entry_failure_place", 0) == 0)
         both[1] *= place >= last.start
-    return np.column_stack([both.sum(axis=1), both @ block["x"]])
+    return np.column_stack([both.sum(axis=1), column_sums(both, block["x"])])
 
 
 def _time_sums(block: Block, predictor: LogRisk, size: int, means: bool) -> tuple[Moments, Moments]:
-    risk, x = block["weight"] * np.exp(predictor.log_risk(block)), block["x"] if means else None
+    risk, x = block["weight"] * exp(predictor.log_risk(block)), block["x"] if means else None
     leaving = _moments(block["failure_place"], size, risk, x)
     if "entry_failure_place" in block:
         entering = _moments(block["entry_failure_place"], size, risk, x)

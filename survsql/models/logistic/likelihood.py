@@ -10,7 +10,7 @@ from survsql.engine.blocks import Block, Blocks
 from survsql.engine.row_values import RowValues
 from survsql.fitting.likelihood import Likelihood
 from survsql.numerics.newton import Evaluation
-from survsql.numerics.sums import column_sums, cross_product
+from survsql.numerics.sums import products_with_one, sums_with_one, times_vector
 from survsql.numerics.tails import expit
 
 
@@ -24,7 +24,7 @@ class BinaryLikelihood(Likelihood):
     @cached_property
     def totals(self) -> tuple[float, float]:
         """The weight of the rows with the event, and of those without."""
-        return self.blocks.sum(_totals)
+        return self.blocks.packed.sum(_totals)
 
     @property
     def event_weight(self) -> float:
@@ -33,10 +33,10 @@ class BinaryLikelihood(Likelihood):
         return events * (others / (events + others))
 
     def evaluate(self, parameters: Floats, wanted: Bools | None = None) -> Evaluation:
-        return self.blocks.sum(partial(_evaluate, parameters=parameters))
+        return self.blocks.packed.sum(partial(_evaluate, parameters=parameters))
 
     def score(self, parameters: Floats, wanted: Bools) -> Floats:
-        return self.blocks.sum(partial(_score, parameters=parameters))
+        return self.blocks.packed.sum(partial(_score, parameters=parameters))
 
     def starts(self, asked: Bools) -> list[Floats]:
         events, others = self.totals
@@ -51,7 +51,7 @@ class BinaryLikelihood(Likelihood):
 
 def log_odds(block: Block, parameters: Floats) -> Floats:
     """Each row's log odds of the event (n,)."""
-    return np.asarray(np.dot(block["x"], parameters[1:]) + (parameters[0] + block.get("offset", 0.0)))
+    return np.asarray(times_vector(block["x"], parameters[1:]) + (parameters[0] + block.get("offset", 0.0)))
 
 
 def _totals(block: Block) -> tuple[float, float]:
@@ -64,12 +64,8 @@ def _residuals(block: Block, parameters: Floats) -> Floats:
     return sign * expit(-sign * log_odds(block, parameters))
 
 
-def _with_total(weight: Floats, x: Floats) -> Floats:
-    return np.append(weight.sum(), column_sums(weight, x))
-
-
 def _score(block: Block, parameters: Floats) -> Floats:
-    return _with_total(block["weight"] * _residuals(block, parameters), block["x"])
+    return sums_with_one(block["weight"] * _residuals(block, parameters), block["x"])
 
 
 def _evaluate(block: Block, parameters: Floats) -> Evaluation:
@@ -79,10 +75,7 @@ def _evaluate(block: Block, parameters: Floats) -> Evaluation:
         small = np.exp(-np.abs(own))
         loglik = weight @ (np.minimum(own, 0) - np.log1p(small))
         residual, curvature = sign * np.where(own > 0, small, 1.0) / (1 + small), weight * small / (1 + small) ** 2
-        information = np.empty((len(parameters), len(parameters)))
-        information[0] = information[:, 0] = _with_total(curvature, x)
-        information[1:, 1:] = cross_product(x, curvature)
-        return Evaluation(float(loglik), _with_total(weight * residual, x), information)
+        return Evaluation(float(loglik), sums_with_one(weight * residual, x), products_with_one(x, curvature))
 
 
 def _row_scores(block: Block, parameters: Floats) -> Floats:

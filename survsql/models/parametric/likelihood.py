@@ -27,7 +27,8 @@ _MANY_EVENTS = 10_000  # from here on, the log-likelihood is near enough to conc
 
 def with_logarithms(rows: ModelRows) -> ModelRows:
     """Rows that are ready for any family. Their logarithms of time are taken once."""
-    return rows if rows.blocks.sum(_is_prepared) else replace(rows, blocks=rows.blocks.with_columns(prepared))
+    blocks = rows.blocks.packed
+    return rows if blocks.sum(_is_prepared) else replace(rows, blocks=blocks.with_columns(prepared))
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class FullLikelihood(Likelihood):
     @cached_property
     def sums(self) -> Moments:
         """The rows' moments."""
-        return self.rows.blocks.sum(moments)
+        return self.rows.blocks.packed.sum(moments)
 
     @property
     def event_weight(self) -> float:
@@ -50,11 +51,12 @@ class FullLikelihood(Likelihood):
 
     def evaluate(self, parameters: Floats, wanted: Bools | None = None) -> Evaluation:
         wanted = np.ones(len(parameters), bool) if wanted is None else wanted
-        return self.rows.blocks.sum(partial(evaluate_block, layout=self.layout, parameters=parameters, wanted=wanted))
+        summarise = partial(evaluate_block, layout=self.layout, parameters=parameters, wanted=wanted)
+        return self.rows.blocks.packed.sum(summarise)
 
     def score(self, parameters: Floats, wanted: Bools) -> Floats:
         summarise = partial(evaluate_block, layout=self.layout, parameters=parameters, wanted=wanted, curved=False)
-        return self.rows.blocks.sum(summarise).score
+        return self.rows.blocks.packed.sum(summarise).score
 
     def geometry(self, point: Floats, wanted: Bools) -> Geometry:
         """That of each formula's own columns. A shape is never aliased."""

@@ -9,7 +9,7 @@ from survsql.arrays import Bools, Floats
 from survsql.engine.blocks import Block
 from survsql.models.parametric.families import Family
 from survsql.numerics.linear import inverse
-from survsql.numerics.sums import cross_product
+from survsql.numerics.sums import products_with_one, sums_with_one
 
 
 class Moments(NamedTuple):
@@ -34,9 +34,11 @@ def moments(block: Block) -> Moments:
     if "upper" in block:
         time = np.maximum(time, (time + block["upper"]) / 2)
     weight = block["weight"] * ((time > 0) | event)
-    columns = np.column_stack([np.ones(len(time)), block["x"], np.log(time, out=np.zeros(len(time)), where=time > 0)])
+    log_time = np.log(time, out=np.zeros(len(time)), where=time > 0)
+    products, weighted = np.pad(products_with_one(block["x"], weight), (0, 1)), weight * log_time
+    products[-1] = products[:, -1] = np.append(sums_with_one(weighted, block["x"]), weighted @ log_time)
     return Moments(
-        cross_product(columns, weight),
+        products,
         float(weight @ event),
         float(weight @ (time - block["entry"] if "entry" in block else time)),
         float(weight @ time),

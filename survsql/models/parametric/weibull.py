@@ -9,7 +9,7 @@ from survsql.arrays import Floats
 from survsql.engine.blocks import Block
 from survsql.models.parametric.families import Family, LogLinear, extreme_value
 from survsql.numerics.newton import Evaluation
-from survsql.numerics.sums import column_sums, cross_product, times_vector
+from survsql.numerics.sums import column_sums, cross_product, exp, times_vector
 
 
 def applies(block: Block, family: Family) -> bool:
@@ -29,7 +29,7 @@ def weibull_sums(block: Block, parameters: Floats, *, curved: bool) -> Evaluatio
     w += block["offset"] + parameters[0] if "offset" in block else parameters[0]
     np.subtract(log_time, w, out=w)
     w *= shape
-    expected = np.exp(w)
+    expected = exp(w)
     expected *= weight
     if not block["time"].all():
         expected[block["time"] == 0] = 0

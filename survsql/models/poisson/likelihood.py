@@ -12,6 +12,7 @@ from survsql.engine.risk_sets.chunks import frequency
 from survsql.engine.row_values import RowValues
 from survsql.fitting.likelihood import Geometry, Likelihood
 from survsql.numerics.newton import Evaluation
+from survsql.numerics.sums import products_with_one, sums_with_one, times_vector
 
 
 class RateTotals(NamedTuple):
@@ -28,15 +29,16 @@ class RateTotals(NamedTuple):
 def _totals(block: Block) -> RateTotals:
     from scipy.special import gammaln, xlogy
 
-    weight, events, x = block["weight"], block["events"], _with_intercept(block["x"])
+    weight, events, x = block["weight"], block["events"], block["x"]
     count, years, expected = (float(weight @ block[name]) for name in ("events", "person_years", "expected"))
     saturated = weight @ (xlogy(events, events) - events - gammaln(events + 1))
-    return RateTotals(count, float(frequency(block) @ events), years, expected, float(saturated), (x.T * weight) @ x)
+    n_events = float(frequency(block) @ events)
+    return RateTotals(count, n_events, years, expected, float(saturated), products_with_one(x, weight))
 
 
 def _means(block: Block, parameters: Floats) -> tuple[Floats, Floats, Floats]:
     """Each cell's excess events, its mean, and the share of the one in the other, which is 1 for ordinary rates."""
-    excess = block["person_years"] * np.exp(block["x"] @ parameters[1:] + parameters[0])
+    excess = block["person_years"] * np.exp(times_vector(block["x"], parameters[1:]) + parameters[0])
     mean = block["expected"] + excess
     return excess, mean, np.divide(excess, mean, out=np.ones_like(mean), where=mean > 0)
 
@@ -45,12 +47,13 @@ def _evaluation(block: Block, parameters: Floats) -> Evaluation:
     """One block's log-likelihood less the saturated one. A step that overflows is the solver's to shorten."""
     from scipy.special import xlogy
 
-    weight, events, x = block["weight"], block["events"], _with_intercept(block["x"])
+    weight, events, x = block["weight"], block["events"], block["x"]
     with np.errstate(all="ignore"):
         excess, mean, share = _means(block, parameters)
         loglik = weight @ (xlogy(events, mean / np.maximum(events, 1)) + events - mean)
         curvature = excess - events * share * (1 - share)
-        return Evaluation(float(loglik), (weight * (events * share - excess)) @ x, (x.T * (weight * curvature)) @ x)
+        score = sums_with_one(weight * (events * share - excess), x)
+        return Evaluation(float(loglik), score, products_with_one(x, weight * curvature))
 
 
 def _scores(block: Block, parameters: Floats) -> Floats:
@@ -73,14 +76,14 @@ class RateLikelihood(Likelihood):
     @cached_property
     def totals(self) -> RateTotals:
         """What does not depend on the coefficients."""
-        return self.blocks.sum(_totals)
+        return self.blocks.packed.sum(_totals)
 
     @property
     def event_weight(self) -> float:
         return self.totals.events
 
     def evaluate(self, parameters: Floats, wanted: Bools | None = None) -> Evaluation:
-        found: Evaluation = self.blocks.sum(partial(_evaluation, parameters=parameters))
+        found: Evaluation = self.blocks.packed.sum(partial(_evaluation, parameters=parameters))
         return found._replace(loglik=found.loglik + self.totals.saturated)
 
     def starts(self, asked: Bools) -> list[Floats]:
