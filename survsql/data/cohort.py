@@ -133,7 +133,9 @@ class Cohort:
 
     def row_batches(self, select: str, size: int) -> Iterator[pa.RecordBatch]:
         """Stream an `unfiltered` query that makes one row of each row, and joins no other table."""
-        rows = self.study.source.data
+        rows, small = self.study.source.data, None if self._collapsed else self.columns.small
+        if small is not None and (batches := small.batches(self.session, select, size)) is not None:
+            return iter(batches)
         is_plain = self._collapsed is None and self._condition is None and " OVER (" not in select
         may_share = isinstance(rows, Part) and is_plain and rows.n_rows <= size
         batch = rows.shared_batch(self.session, select) if may_share else None

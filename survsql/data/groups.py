@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
+import numpy as np
 import polars as pl
 import pyarrow as pa
 
@@ -91,6 +92,13 @@ def with_labels(labels: pl.DataFrame, frame: pl.DataFrame) -> pl.DataFrame:
     """A group's table, after its one row of labels. A label whose name the table has too gets `_group` added."""
     named = labels.rename(lambda name: f"{name}_group" if name in frame.columns else name)
     return named[[0] * frame.height].hstack(frame)
+
+
+def stacked_groups(tables: Sequence[tuple[pl.DataFrame, pl.DataFrame]]) -> pl.DataFrame:
+    """As `with_labels` for each group's labels and table, one below the other."""
+    labels, frames = (pl.concat(parts, how="diagonal_relaxed") for parts in zip(*tables, strict=True))
+    named = labels.rename(lambda name: f"{name}_group" if name in frames.columns else name)
+    return named[np.repeat(np.arange(len(tables)), [frame.height for _, frame in tables])].hstack(frames)
 
 
 @contextmanager

@@ -39,6 +39,7 @@ class Session:
     def __init__(self, connection: DuckDBPyConnection | None = None, like: "Session | None" = None) -> None:
         """`like` is a session on the same connection that has just ended, whose settings need not be asked again."""
         self.connection = own_cursor() if connection is None else connection
+        self.is_own = connection is None
         self._settings: tuple[Any, ...] = (
             like._settings if like else _own_settings(os.getpid()) if connection is None else _settings_of(connection)
         )

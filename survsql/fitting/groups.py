@@ -4,10 +4,8 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any, Generic, TypeVar
 
-import polars as pl
-
 from survsql.data.fields import Labels
-from survsql.data.groups import each_group, in_group, with_labels
+from survsql.data.groups import each_group, in_group, stacked_groups
 from survsql.data.reading.sources import as_source
 from survsql.data.rules import Tally
 from survsql.errors import DataError
@@ -65,7 +63,7 @@ def by_group(function: Callable[..., R], source: Any, *, group_by: Labels = None
     for labels, rows in groups:
         with in_group(labels) as name:
             fit = fits[labels.row(0) if labels.width > 1 else labels.item()] = function(rows, **options)
-        tables.append(with_labels(labels, fit.table))
+        tables.append((labels, fit.table))
         dropped |= {reason: dropped.get(reason, 0) + count for reason, count in fit.dropped.items()}
         notes += [f"In the group {name}, the fit did not converge."] * (not getattr(fit, "converged", True))
     first = next(iter(fits.values()))
@@ -74,7 +72,7 @@ def by_group(function: Callable[..., R], source: Any, *, group_by: Labels = None
         _group_by=tuple(labels.columns),
         sql=first.sql,
         _tally=Tally(sum(f.n or 0 for f in fits.values()), sum(f.n_events or 0 for f in fits.values()), dropped),
-        _table=pl.concat(tables, how="diagonal_relaxed"),
+        _table=stacked_groups(tables),
         _name=f"{report_lines(first)[0][0]}, in each of {len(fits):,} groups",
         _footer=notes,
     )

@@ -31,12 +31,13 @@ class TieMeans(NamedTuple):
 
 def tie_means(d: Floats, u: Floats) -> TieMeans:
     """The means for whole numbers d above 1 and shares u up to 1."""
-    means = np.empty((3, len(d)))
-    few = d <= _FEW_TIES
-    small = ~few & (u < _SMALL_SHARE)
-    for chosen, method in ((few, _one_by_one), (small, _series), (~few & ~small, _gamma_functions)):
-        if chosen.any():
-            means[:, chosen] = method(d[chosen], u[chosen])
+    if (few := d <= _FEW_TIES).all():
+        means = _one_by_one(d, u)
+    else:
+        means, small = np.empty((3, len(d))), ~few & (u < _SMALL_SHARE)
+        for chosen, method in ((few, _one_by_one), (small, _series), (~few & ~small, _gamma_functions)):
+            if chosen.any():
+                means[:, chosen] = method(d[chosen], u[chosen])
     log_g, f_g, f2_g2 = means
     # The rest follow from g = 1 + u f g, by additions only.
     g, f_g2 = 1 + u * f_g, f_g + u * f2_g2
@@ -45,7 +46,7 @@ def tie_means(d: Floats, u: Floats) -> TieMeans:
 
 def _one_by_one(d: Floats, u: Floats) -> Floats:
     sums = np.zeros((3, len(d)))
-    for k in range(1, int(d.max())):
+    for k in range(1, int(d.max(initial=1))):
         f = np.where(k < d, k / d, 0.0)
         f_g = f / (1 - f * u)
         sums += (-np.log1p(-f * u), f_g, f_g**2)

@@ -12,6 +12,7 @@ from survsql.data.fields import Columns, Field
 from survsql.data.reading.column_meanings import wall_clock
 from survsql.data.reading.files import Files
 from survsql.data.reading.frames import Frame, Prepared
+from survsql.data.reading.small_frames import SmallFrame
 from survsql.engine.quoting import identifier
 from survsql.engine.session import Session
 from survsql.errors import DataError, warn
@@ -103,7 +104,11 @@ class SourceColumns(Columns):
         if self._frame is not None:
             self._prepared = self._frame.prepared(self._wanted, self._prepared if self._wanted else None)
             source = replace(source, data=self._prepared)
-        super().__init__(session, source.table(session), None if source.whole is None else source.whole.bound)
+        is_plain = self._frame is not None and source.is_unadorned
+        self.small = SmallFrame.of(session, self._prepared) if is_plain else None
+        shared = self.small or source.whole
+        table = source.table(session) if self.small is None else self.small.table
+        super().__init__(session, table, None if shared is None else shared.bound)
 
     def _convert(self, columns: Iterable[str]) -> None:
         if self._frame is None or not (waiting := self._frame.waiting - self._wanted):

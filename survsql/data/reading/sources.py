@@ -61,6 +61,11 @@ class Source:
         return _is_instance(self.data, "pyspark.sql", "DataFrame")
 
     @property
+    def is_unadorned(self) -> bool:
+        """Whether `table` is the data as it stands, which a subclass may change."""
+        return type(self) is Source
+
+    @property
     def is_rereadable(self) -> bool:
         """Whether to read the rows again instead of copying them: local Parquet, a table, a view or a relation."""
         if isinstance(self.data, files.Files):
