@@ -134,7 +134,7 @@ def test_spilled_rows_are_private(tmp_path, monkeypatch):
         return offset
 
     monkeypatch.setattr(budget.ScratchFile, "append", watched)
-    ss.cox(path, "days", "died", "age + bmi + marker + stage + site", connection=con)
+    ss.cox(pl.read_parquet(path), "days", "died", "age + bmi + marker + stage + site", connection=con)
     assert modes == {(0o600, 0)}
     ((folder,),) = con.sql("SELECT current_setting('temp_directory')").fetchall()
     assert (os.path.dirname(folder), stat.S_IMODE(os.stat(folder).st_mode)) == (str(spill), 0o700)

@@ -8,6 +8,7 @@ import pytest
 from scipy.stats import chi2
 
 import survsql as ss
+from survsql.engine import tuning
 from survsql.models.cox.likelihood import PartialLikelihood
 from tests.support.compare import assert_close
 
@@ -56,3 +57,13 @@ def test_the_best_powers_are_those_of_fitting_every_function(effect):
         best = max(found, key=found.get)
         assert table.select("power_1", "power_2").row(degree + 1)[:degree] == best
         assert_close(table["loglik"][degree + 1], found[best], 1e-10)
+
+
+def test_each_block_of_rows_gets_the_area_under_its_own_curves(monkeypatch):
+    rows = cohort(2_000, np.log).with_columns(site=pl.int_range(2_000) % 2)
+    fit = ss.cox(rows, "t", "e", "x + z", strata="site")
+    monkeypatch.setattr(tuning, "BLOCK_ROWS", 500)
+    means = fit.restricted_mean(rows, tau=100).pl()
+    curves = fit.survival(rows.tail(20), times=range(100)).pl()["survival"].to_numpy().reshape(20, 100)
+    assert_close(means["mean"].tail(20), curves.sum(axis=1), 1e-10)
+    assert_close(means["std_err"].tail(20), fit.restricted_mean(rows.tail(20), tau=100).pl()["std_err"], 1e-9)

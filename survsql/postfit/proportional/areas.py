@@ -6,7 +6,7 @@ log r and interpolated, which keeps 12 digits and takes time in proportion to ro
 """
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from survsql.numerics import chebyshev
 from survsql.numerics.sums import sum_by_index
 
 _NODES = 24  # on each panel of log r, which is 2 wide
-_VALUES = 2**20  # risks times steps that are held at once
+_VALUES = 2**17  # risks times steps that are held at once
 
 
 class Stretch(NamedTuple):
@@ -37,25 +37,33 @@ class Noise(NamedTuple):
 
 
 def step_areas(
-    stretches: Iterable[Stretch], noise: Noise, taus: Floats, log_risk: Floats, x: Floats | None, frailty: float = 0.0
+    stretches: Callable[[], Iterable[Stretch]],
+    noise: Noise,
+    taus: Floats,
+    log_risk: Floats,
+    x: Floats | None,
+    frailty: float,
+    known: dict[float, Floats],
 ) -> tuple[Floats, Floats]:
     """The area up to each tau (n, k) and its variance, for rows with this log risk and whitened x.
 
-    With a `frailty` variance v above zero, the curves are (1 + v r H)^(-1 / v).
+    With a `frailty` variance v above zero, the curves are (1 + v r H)^(-1 / v). `known` keeps each panel's sums
+    for later rows that have the same steps and taus.
     """
     log_risk = np.clip(log_risk, -700, 700)
     risks, place = np.unique(log_risk, return_inverse=True)
     panels, panel = np.unique(np.floor(log_risk / 2), return_inverse=True)
-    is_exact = len(risks) <= _NODES * len(panels)
-    points = risks if is_exact else (2 * panels[:, None] + 1 + chebyshev.nodes(_NODES)).ravel()
-    sums = _sums(stretches, noise, taus, np.exp(points), 0 if x is None else x.shape[1], frailty)
-    if is_exact:
-        found = sums[place]
+    width = 0 if x is None else x.shape[1]
+    if len(risks) <= _NODES * len(panels):
+        found = _sums(stretches(), noise, taus, np.exp(risks), width, frailty)[place]
     else:
         weights = chebyshev.lagrange_weights(log_risk - 2 * panels[panel] - 1, _NODES)
-        found = np.empty((len(log_risk), *sums.shape[1:]))
-        for i, at_nodes in enumerate(np.split(sums, len(panels))):
-            found[panel == i] = np.tensordot(weights[panel == i], at_nodes, 1)
+        found = np.empty((len(log_risk), len(taus), 3 + width))
+        for i, number in enumerate(panels.tolist()):
+            if number not in known:
+                at_nodes = np.exp(2 * number + 1 + chebyshev.nodes(_NODES))
+                known[number] = _sums(stretches(), noise, taus, at_nodes, width, frailty)
+            found[panel == i] = np.tensordot(weights[panel == i], known[number], 1)
     if x is None:
         return found[:, :, 0], np.full(found.shape[:2], np.nan)
     gradient = found[:, :, 2:3] * x[:, None, :] - found[:, :, 3:]

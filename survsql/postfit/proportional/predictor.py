@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -20,6 +20,7 @@ from survsql.postfit.proportional.baseline import Baseline
 from survsql.postfit.proportional.quantiles import RowCurves, Steps, crossing_times
 
 _ROUNDING = 1e-15  # relative: `after` plus a time is taken to reach a step that it misses by no more
+_MOST_REMEMBERED = 1_000  # strata, or values of `after`, times taus
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,10 @@ class Proportional(Predictor):
         area, variance = np.full((2, len(block["x"]), len(taus)), np.nan)
         strata = block.get("stratum", np.zeros(len(block["x"]), np.intp))
         log_risk, x = self._over_baseline(block, strata)[:, 0], None if self.root is None else self._whitened(block)
-        for rows, pieces, start in self._cases(block):
+        for rows, _, start in self._cases(block):
+            stratum, after = int(strata[rows[0]]), float(block["after"][rows[0]]) if "after" in block else -1.0
+            has_room = len(self._panels) * len(taus) < _MOST_REMEMBERED
+            case = stratum, after, taus.tobytes()
             first = (
                 self.baseline.at(strata[rows[:1]], np.array([start]), ["knot"]).get("knot")
                 if "after" in block
@@ -123,12 +127,13 @@ class Proportional(Predictor):
             )
             noise = Noise(self.baseline.covariance, 0.0 if first is None else float(first[0, 0]))
             found = step_areas(
-                map(self._stretch, pieces),
+                partial(self._stretches, stratum, after),
                 noise,
                 taus,
                 log_risk[rows],
                 None if x is None else x[rows],
                 self.frailty_variance,
+                self._panels.setdefault(case, {}) if has_room else self._panels.get(case, {}),
             )
             area[rows], variance[rows] = found
         unknown = np.isnan(self.cumulative_hazard(block, taus))
@@ -206,6 +211,14 @@ class Proportional(Predictor):
         else:
             point = z * np.column_stack([piece["mean"] @ self.root, np.sqrt(piece["variance"])])
         return Steps(piece["stratum"], piece["time"], np.log(piece[self.column]), point, self.shrinkage(piece))
+
+    @cached_property
+    def _panels(self) -> dict[object, dict[float, Floats]]:
+        """What `step_areas` has worked out for each case, so that a long baseline is not summed for every block."""
+        return {}
+
+    def _stretches(self, stratum: int, after: float) -> Iterator[Stretch]:
+        return map(self._stretch, self.baseline.since(stratum, after))
 
     def _stretch(self, piece: Block) -> Stretch:
         if self.root is None:
