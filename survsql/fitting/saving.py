@@ -94,7 +94,8 @@ def model_text(fit: FitState, times: Floats | None, group: Group | None = None) 
     state |= {"covariance_at_means": fit.variance_at_means} if fit.layout.n_intercepts else {}
     model = {
         "kind": fit.model.kind,
-        "counts": {"n": fit.tally.n, "n_events": fit.tally.n_events, "dropped": dict(fit.tally.dropped)},
+        "counts": {"n": fit.tally.n, "n_events": fit.tally.n_events, "dropped": dict(fit.tally.dropped)}
+        | ({} if fit.n_clusters is None else {"n_clusters": fit.n_clusters}),
         "design": design_state(fit.design),
         "inputs": asdict(inputs),
         "loglik": maximum.loglik,
@@ -234,6 +235,7 @@ def _restored(saved: Record, models: Mapping[str, type[Model]]) -> FitState:
         details=details,
         conf_level=saved.number("conf_level"),
         tally=Tally(counts.number("n"), counts.number("n_events"), {k: dropped.integer(k) for k in dropped.names}),
+        n_clusters=counts.integer("n_clusters") if counts.has("n_clusters") else None,
     )
 
 

@@ -14,7 +14,7 @@ from survsql.fitting.state import FitState, state_of
 from survsql.postfit.diagnostics import goodness, residuals
 from survsql.postfit.inference import effects
 from survsql.postfit.inference import methods as inference
-from survsql.postfit.inference.tables import coefficient_table, design_notes, units_of
+from survsql.postfit.inference.tables import coefficient_table, design_notes
 from survsql.postfit.measures import methods as measures
 from survsql.postfit.prediction import hazards
 from survsql.postfit.prediction import methods as prediction
@@ -161,10 +161,6 @@ class Fit(Result):
 
     def _notes(self) -> list[str]:
         return [*design_notes(self._state), *self._state.model.notes(self._state), *self._state.problems()]
-
-    def _heading(self) -> list[str]:
-        *above, counts = super()._heading()
-        return [*above, counts + units_of(self._state)]
 
 
 F = TypeVar("F", bound=Fit)

@@ -78,6 +78,16 @@ VERBS = [
         ("registry.expected_survival",),
         "time n_risk survival n_beyond_table",
     ),
+    Verb(
+        "compare-net-survival",
+        "differences and ratios of net survival between groups at chosen times",
+        (
+            Call("registry.net_survival", forms=_PERIOD | _STANDARD, through="registry_table"),
+            Call("compare", forms={"reference": ("reference", "texts")}),
+        ),
+        f"time contrast:text estimate {LIMITS} z p_value",
+        title="Net survival against the reference group",
+    ),
     _registry(
         "person-years",
         "person-years and rates by age, calendar year and time since the start",

@@ -9,6 +9,7 @@ import survsql as ss
 from survsql.simulation import write_population, write_registry
 from tests.support.compare import SAME, assert_close, assert_columns
 from tests.support.data import B, r_answers, simulated
+from tests.support.doors import through
 
 R = r_answers("figures")
 
@@ -81,11 +82,14 @@ def test_follow_up_lines_are_drawn_in_calendar_time_and_in_study_time():
     assert "sample of 20 of 400" in repr(ss.follow_up_lines(simulated(), "time", "event", max_lines=20))
 
 
-def test_net_survival_is_compared_by_its_own_estimates(tmp_path):
+@pytest.mark.parametrize("door", ["python", *(pytest.param(d, marks=pytest.mark.thorough) for d in ("sql", "cli"))])
+def test_net_survival_is_compared_by_its_own_estimates(door, tmp_path):
     """`at` is checked against R among the registry's tests."""
     write_registry(patients := tmp_path / "patients.parquet", rows=500, seed=0)
     write_population(rates := tmp_path / "rates.csv")
     dates = {"birth": "birth", "start": "diagnosis", "end": "exit", "event": "died", "match": "sex"}
     net = ss.registry.net_survival(patients, rates, **dates, group_by="sex")
     at = net.at(3).drop_nulls("sex")
-    assert_columns(net.compare(3)[:2], contrasts(at["survival"], at["std_err"]), SAME)
+    asked = {"population": pl.read_csv(rates), "group_by": "sex", "times": [3], **dates}
+    found = through(door, "compare-net-survival", pl.read_parquet(patients), **asked)
+    assert_columns(found[:2], contrasts(at["survival"], at["std_err"]), SAME)

@@ -141,4 +141,4 @@ def test_a_report_counts_the_clusters_even_if_they_are_never_at_risk_of_an_event
     fits = [ss.cox(rows, "time", "event", "x", strata="site", cluster="id")]
     fits += [ss.fine_gray(rows, "time", "event", "x", of=1, cluster="id")]
     for fit in fits:
-        assert f"n counts rows, from {rows['id'].n_unique()} values of id" in repr(fit)
+        assert f"They come from {rows['id'].n_unique()} subjects or clusters" in repr(fit)

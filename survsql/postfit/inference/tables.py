@@ -7,7 +7,6 @@ import polars as pl
 
 from survsql.arrays import Floats
 from survsql.data.formula.variables import Factor, level_name
-from survsql.errors import count_of
 from survsql.fitting.state import FitState
 from survsql.numerics.inference import critical_value, normal_p_value
 from survsql.results import Table, nan_to_null
@@ -35,7 +34,7 @@ def wald_table(state: FitState, names: Sequence[str], coef: Floats, std_err: Flo
 
 
 def design_notes(state: FitState) -> list[str]:
-    """The lines of a report that name a fit's strata, and the level against which each factor is coded."""
+    """The lines of a report on a fit's clusters and strata, and on the level against which each factor is coded."""
     references = [
         f"{variable.label}={level_name(variable.reference)}"
         for design in state.designs
@@ -45,17 +44,10 @@ def design_notes(state: FitState) -> list[str]:
     # A factor that has a coefficient for every level has no reference.
     named = {part for name in state.names for part in name.split(":")}
     lines = {"Strata": state.inputs.strata, "Reference levels": [name for name in references if name not in named]}
-    return [f"{heading}: {', '.join(dict.fromkeys(names))}" for heading, names in lines.items() if names]
-
-
-def units_of(state: FitState) -> str:
-    """What a report adds to its counts where a subject may have several rows."""
-    if state.study is None or state.n_clusters is None:
-        return "; n counts rows" if state.has("entry") else ""
-    if state.n_clusters == state.tally.n:
-        return ""
-    names = ", ".join(item.text for item in state.study.fields if item.role == "cluster")
-    return f"; n counts rows, from {count_of(state.n_clusters, 'value')} of {names}"
+    notes = [f"{heading}: {', '.join(dict.fromkeys(names))}" for heading, names in lines.items() if names]
+    if state.n_clusters not in (None, state.tally.n):
+        notes.insert(0, f"n counts rows. They come from {state.n_clusters:,} subjects or clusters.")
+    return notes
 
 
 def fit_report(state: FitState, title: str, table: pl.DataFrame, *notes: str) -> Table:

@@ -209,6 +209,7 @@ def _score_curves(
     linear = linear_of(state, "linear", "zero")
     scores = np.asarray(midpoint_quantiles(rows.blocks.sum, partial(_weighted, linear), probs))
     for score, nearest in zip(scores, rows.blocks.sum(partial(_nearest, linear, scores)), strict=True):
+        assert nearest is not None
         row: dict[str, Array] = {"x": np.array([nearest.x])} | ({} if codes is None else {"stratum": codes})
         with np.errstate(all="ignore"):
             (hazard,), (log_std_err,) = predictor.with_errors(row | {"offset": score - linear(row)}, times)
