@@ -73,3 +73,33 @@ report = ss.registry.net_survival(*files, **follow_up, standard="icss1", group_b
 table = report.suppress(5, years=5).table
 table.write_csv("net-survival.csv")
 print(table.select("site", "sex", "n_event", "survival", "lower", "upper", "suppressed"))
+
+# ## A model of the excess hazard
+#
+# Groups differ in several ways at once, and a model separates them. This one takes each colon patient's hazard as the
+# population's rate plus an excess, whose course over time is a spline with three degrees of freedom.
+
+formula = "stage + I((age - 65) / 10) + treated"
+model = ss.registry.excess_hazard(*files, formula, **follow_up, df=3, where="site = 'colon'")
+print(ss.report.model(model))
+
+# These are excess hazard ratios: they compare deaths from the cancer alone. The simulation's true values are 1.49, 2.46
+# and 4.95 for the stages, 1.35 for ten years of age, and 0.70 for treatment. To let a ratio change with time, name
+# its term in `varying`.
+#
+# With `method="direct"`, every patient is counted once as treated and once as not, so the two groups have the same ages
+# and stages.
+
+print(model.standardised_net_survival(times=[1, 5], group_by="treated", method="direct"))
+
+# The model also gives smooth crude probabilities. The solid lines are deaths from the cancer, and the dashed ones those
+# from other causes.
+
+crude = model.crude_probabilities(times=[0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 10], group_by="stage")
+crude.plot().figure.savefig("crude-probabilities.png", dpi=150)
+
+# Last comes what the cancer costs in years. `expected` is how long these patients would live without it, `remaining` is
+# how long they live with it, and `loss` is the difference. It carries the model decades past the data, so read it
+# as a projection; `tau=10` would keep it within the follow-up.
+
+print(model.life_expectancy(group_by="stage"))

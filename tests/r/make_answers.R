@@ -3,7 +3,7 @@
 # Debian packages: r-base-core r-cran-survival r-cran-cmprsk r-cran-timereg r-cran-popepi r-cran-jsonlite r-cran-mass
 # The parts multistate*.R need survival 3.8 and mstate, and cause_specific.R needs r-cran-riskregression.
 # The part relative.R needs r-cran-relsurv.
-# flexible.R needs flexsurv, rstpm2 and numDeriv, which conda-forge has as r-flexsurv and r-rstpm2.
+# flexible.R and finnish.R need flexsurv, rstpm2 and numDeriv, which conda-forge has as r-flexsurv and r-rstpm2.
 library(survival)
 invisible(Sys.setlocale("LC_COLLATE", "C"))  # text levels sort by code point, as in DuckDB
 

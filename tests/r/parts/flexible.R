@@ -1,20 +1,6 @@
 # Royston and Parmar's spline models, and excess hazards. It needs flexsurv, rstpm2 and numDeriv.
-# Both packages stop short of six digits, so their own likelihoods are taken to the top by Newton's method, in
-# coordinates in which the covariance is near the identity.
 suppressMessages({library(flexsurv); library(rstpm2)})
-
-steps <- list(eps = 0.02, zero.tol = 1, r = 3)
-polished <- function(loglik, estimate, covariance) {
-    for (round in 1:2) {
-        root <- t(chol(covariance))
-        moved <- function(z) loglik(drop(estimate + root %*% z))
-        zero <- 0 * estimate
-        inverse <- solve(-numDeriv::hessian(moved, zero, method.args = steps))
-        estimate <- drop(estimate + root %*% inverse %*% numDeriv::grad(moved, zero, method.args = steps))
-        covariance <- root %*% inverse %*% t(root)
-    }
-    list(estimate = estimate, covariance = covariance, loglik = loglik(estimate))
-}
+source("tests/r/polish.R", local = TRUE)
 
 gbsg2 <- transform(gbsg, years = rfstime / 365.25)
 d <- transform(simulated, rate = exp(-8 + 0.05 * age + 0.002 * exact), lo = floor(exact / 4) * 4)
@@ -47,10 +33,9 @@ by_flexsurv <- function(fitter, ..., newdata = NULL, times = NULL) {
 }
 
 by_rstpm2 <- function(..., newdata, times, exposure) {
-    fit <- do.call(stpm2, list(...))
-    top <- polished(function(b) -fit@minuslogl(b), coef(fit), vcov(fit))
-    fit@coef[] <- fit@fullcoef[] <- top$estimate
-    fit@vcov[] <- top$covariance
+    found <- polished_stpm2(...)
+    fit <- found$fit
+    top <- found$top
     grid <- cbind(newdata[rep(seq_len(nrow(newdata)), each = length(times)), ], setNames(list(times), fit@timeVar), row.names = NULL)
     of <- function(type, rows = grid, ...) as.list(predict(fit, rows, type = type, se.fit = TRUE, ...))
     list(loglik = top$loglik, coef = as.list(top$estimate), survival = of("surv", link = "cloglog"), hazard = of("hazard", link = "log"),
