@@ -8,6 +8,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from survsql.arrays import Bools, Floats
+from survsql.data.breaks import as_numbers
+from survsql.data.fields import Numbers
 from survsql.data.rows.model_rows import ModelRows
 from survsql.engine.blocks import Block
 from survsql.engine.row_values import RowValues
@@ -26,11 +28,12 @@ NO_INFERENCE = dict.fromkeys(
 )
 
 
-def checked_ridge(penalty: object) -> float:
+def checked_ridge(penalty: Numbers) -> float:
     """The option `penalty` of a model that takes one ridge penalty."""
-    if not isinstance(penalty, int | float | np.integer | np.floating) or not 0 <= penalty < np.inf:
+    values = as_numbers(penalty, name="penalty")
+    if values.size != 1 or not 0 <= values.item() < np.inf:
         raise DataError(f"penalty must be one finite number, zero or more; got {penalty!r}.")
-    return float(penalty)
+    return float(values.item())
 
 
 class Moments(NamedTuple):

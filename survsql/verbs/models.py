@@ -88,7 +88,7 @@ def _shared(prefix: str, what: str, model: _Chain, *methods: str) -> list[Verb]:
         ),
         "concordance": Verb(
             f"{prefix}concordance",
-            f"Harrell's concordance of {what}",
+            f"Harrell's or Uno's concordance of {what}",
             (*_chain(model), Call("concordance", renamed=_OUTCOME)),
             f"estimate {LIMITS} concordant discordant tied n n_events",
         ),
@@ -97,6 +97,7 @@ def _shared(prefix: str, what: str, model: _Chain, *methods: str) -> list[Verb]:
             f"Brier score of {what}",
             (*_chain(model), Call("brier_score", renamed=_OUTCOME)),
             "time brier null_brier explained",
+            {"limits": f"{LIMITS} explained_std_err explained_lower explained_upper integrated integrated_std_err"},
         ),
     }
     return [verbs[method] for method in methods or verbs]

@@ -2,6 +2,7 @@
 # Each file in parts/ ends with a list, which is written to answers/ with the versions that made it.
 # Debian packages: r-base-core r-cran-survival r-cran-cmprsk r-cran-timereg r-cran-popepi r-cran-jsonlite r-cran-mass
 # The parts multistate*.R need survival 3.8 and mstate, and cause_specific.R needs r-cran-riskregression.
+# The part validation.R needs r-cran-riskregression and r-cran-glmnet, and rotterdam.R needs r-cran-rms.
 # The part relative.R needs r-cran-relsurv.
 # flexible.R and finnish.R need flexsurv, rstpm2 and numDeriv, which conda-forge has as r-flexsurv and r-rstpm2.
 library(survival)

@@ -10,9 +10,10 @@ import pytest
 import survsql as ss
 from tests.support.compare import SAME, assert_close, assert_columns
 from tests.support.data import r_answers
-from tests.support.doors import through
+from tests.support.doors import DOORS, through
 
 FORMULA, PENALTIES = "x + z + age + arm", [0.2, 0.08, 0.03, 0.005]
+SAVED = Path(__file__).parents[1] / "released" / "models"
 PATH = 2e-6  # absolute: the penalties that are not chosen are solved less finely
 
 
@@ -20,6 +21,7 @@ PATH = 2e-6  # absolute: the penalties that are not chosen are solved less finel
     ("name", "options"),
     [
         ("lasso", {}),
+        ("kept", {"keep": "z"}),
         ("ridge", {"l1_ratio": 0}),
         ("weighted", {"l1_ratio": 0.4, "sampling_weights": "sw", "offset": "off"}),
     ],
@@ -109,7 +111,7 @@ def test_random_folds_depend_on_the_seed_and_not_on_the_order_of_the_rows(rows):
 def test_it_predicts_and_saves_without_limits(rows, tmp_path):
     fit = ss.penalised(rows, "time", "event", FORMULA, penalty=0.08, ties="breslow", n_penalties=3)
     fit.save(tmp_path / "model.json")
-    stored = ss.load(Path(__file__).with_name("penalised_model.json"))
+    stored = ss.load(SAVED / "v1-penalised-cox.json")
     x = rows.select("x", "z", "age", pl.col("arm") == "b", c=pl.col("arm") == "c").to_numpy()
     risk = np.exp(x @ r_answers("validation")["lasso"][5:10])
     time, event = rows["time"].to_numpy(), rows["event"].to_numpy() == 1
@@ -143,7 +145,7 @@ def test_bad_options_are_refused(rows, options):
 def test_ridge_logistic_regression_agrees_with_glmnet(rows, tmp_path):
     fit = ss.logistic(rows, "event", FORMULA, weights="w", penalty=0.05)
     fit.save(tmp_path / "model.json")
-    for model in (fit, ss.load(tmp_path / "model.json")):
+    for model in (fit, ss.load(tmp_path / "model.json"), ss.load(SAVED / "v1-ridge-logistic.json")):
         assert_columns(model.table, {"coef": r_answers("validation")["logistic"], "p_value": [None] * 6})
         assert model.predict(rows.head(1), "probability", std_err=True).pl()["std_err"][0] is None
 
@@ -207,3 +209,16 @@ def test_a_landmark_is_late_entry(rows):
     options = {"penalty": 0.05, "n_penalties": 2}
     expected = ss.penalised(rows.filter(pl.col("time") > 5), "time", "event", FORMULA, **options)
     assert_columns(ss.penalised(rows, "time", "event", FORMULA, survived_to=5, **options).table, expected.table)
+
+
+@pytest.mark.parametrize("door", ["python", *(pytest.param(door, marks=pytest.mark.thorough) for door in DOORS[1:])])
+def test_a_stored_model_is_used_without_fitting_again(rows, door):
+    options = {"time": "time", "event": "event", "formula": FORMULA}
+    models = through(door, "fit", rows, model="penalised", penalty=[0.08], ties="breslow", n_penalties=2, **options)
+    b = r_answers("validation")["lasso"][5:10]
+    assert_close(through(door, "model-coefficients", models=models)["coef"], b)
+    score = "{} * x + {} * z + {} * age + {} * (arm = 'b')::INT + {} * (arm = 'c')::INT".format(*b)
+    expected = ss.validation.auc(rows, "time", "event", score, times=12).table["auc"]
+    assert_close(through(door, "model-auc", rows, models=models, times=[12])["auc"], expected)
+    ridge = through(door, "fit", rows, model="logistic", event="event", formula=FORMULA, weights="w", penalty=[0.05])
+    assert_close(through(door, "model-coefficients", models=ridge)["coef"], r_answers("validation")["logistic"])

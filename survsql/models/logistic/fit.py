@@ -4,7 +4,7 @@ from typing import Any
 
 from duckdb import DuckDBPyConnection
 
-from survsql.data.fields import Column, Field, Labels, survival_fields
+from survsql.data.fields import Column, Field, Labels, Numbers, survival_fields
 from survsql.data.formula.terms import Formula
 from survsql.data.reading.sources import takes_where
 from survsql.data.study import Study
@@ -39,7 +39,7 @@ def logistic(
     offset: Column | None = None,
     weights: Column | None = None,
     sampling_weights: Column | None = None,
-    penalty: float = 0.0,
+    penalty: Numbers = 0.0,
     conf_level: float = 0.95,
     connection: DuckDBPyConnection | None = None,
 ) -> LogisticFit:
@@ -52,7 +52,7 @@ def logistic(
     formula
         As for `cox`. The model has an `Intercept`, unless the formula has `- 1`.
     penalty
-        A ridge penalty, on the scale of `penalised`, for when there are many covariates. The intercept is not
+        One ridge penalty, on the scale of `penalised`, for when there are many covariates. The intercept is not
         penalised, and the fit has no standard errors or tests.
     source, cluster, offset, weights, sampling_weights, conf_level, connection
         As for `cox`.

@@ -40,7 +40,7 @@ benefit <- function(p) {
 
 x <- model.matrix(~ x + z + age + arm, d)[, -1]
 penalties <- c(0.2, 0.08, 0.03, 0.005)
-net <- function(y, ...) c(as.matrix(coef(glmnet(x, y, "cox", lambda = penalties, thresh = 1e-20, ...))))
+net <- function(y, lambda = penalties, ...) c(as.matrix(coef(glmnet(x, y, "cox", lambda = lambda, thresh = 1e-20, ...))))
 y <- Surv(d$time, d$event)
 tuned <- cv.glmnet(x, Surv(d$exact, d$event), family = "cox", lambda = penalties, foldid = d$id %% 5 + 1, thresh = 1e-20)
 
@@ -60,6 +60,7 @@ list(
     groups = list(observed = 1 - by_group$surv, std_err = by_group$std.err, lower = 1 - by_group$upper),
     competing_benefit = sapply(c(0.1, 0.3, 0.6), benefit),
     lasso = net(y),
+    kept = net(y, penalties * 4 / 5, penalty.factor = c(1, 0, 1, 1, 1)),  # glmnet scales these to add up to 5
     ridge = net(y, alpha = 0),
     weighted = net(y, alpha = 0.4, weights = d$sw, offset = d$off),
     tuned = list(deviance = tuned$cvm, std_err = tuned$cvsd, best = tuned$lambda.min, one_se = tuned$lambda.1se),
