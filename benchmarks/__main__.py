@@ -1,6 +1,7 @@
 """Run the benchmark, and print a Markdown table for each suite. The status is 1 if any answers disagree."""
 
 import argparse
+import os
 import shutil
 import sys
 import tempfile
@@ -60,7 +61,10 @@ def main() -> int:
     parser.add_argument("--scale", type=float, default=1.0, help="multiply the number of rows by this")
     parser.add_argument("--chart", metavar="FILE", help="draw the speed suite")
     parser.add_argument("--folder", type=Path, help="keep the data files here; by default they are deleted")
+    parser.add_argument("--without-fast", action="store_true", help="run survsql without its compiled loops")
     arguments = parser.parse_args()
+    if arguments.without_fast:
+        os.environ["SURVSQL_FAST"] = "0"
     every, disagreements = suites(arguments.scale), 0
     with tempfile.TemporaryDirectory() as scratch:
         runner = Runner(arguments.folder or Path(scratch))

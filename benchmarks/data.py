@@ -9,6 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 FACTOR_LEVELS = {"f0": 2, "f1": 4, "f2": 5, "f3": 6}  # 13 columns
+HOSPITALS = 300
+FLAGS = [f"flag{k}" for k in range(100)]
 _CHUNK = 500_000
 
 
@@ -16,6 +18,7 @@ _CHUNK = 500_000
 class Data:
     """A file: a `cohort` has every column, a `narrow` one only what a plain Cox fit needs, a `registry` dates.
 
+    One of `hospitals` is narrow, with a factor of many levels and many flags.
     For a `view`, the file holds only the query that makes the rows.
     A `treated` one is narrow, with a treatment that depends on the covariates.
     """
@@ -68,10 +71,14 @@ SELECT * EXCLUDE (death, last_seen), least(death, last_seen)::INTEGER AS days, d
         effects[:10] = np.linspace(-0.3, 0.3, 10)
         factors = {name: random.integers(0, levels, n) for name, levels in FACTOR_LEVELS.items()}
         log_hazard = effects @ x + 0.1 * group + 0.05 * sum(factors.values()) - 0.5
+        labels = {}
+        if self.kind == "hospitals":
+            labels, effect = _hospitals_and_flags(random, n)
+            log_hazard += effect
         death, last_seen = random.exponential(2000, n) / np.exp(log_hazard), random.uniform(0, 3649, n)
         exact = np.round(np.minimum(death, last_seen) + 1e-3, 8)
         columns = {"days": np.ceil(exact).astype(np.int32), "exact": exact, "died": death < last_seen}
-        columns |= {f"x{j}": values for j, values in enumerate(x)}
+        columns |= {f"x{j}": values for j, values in enumerate(x)} | labels
         if self.kind == "cohort":
             columns |= {name: pa.array(list("abcdef")).take(codes) for name, codes in factors.items()}
             columns |= {
@@ -89,6 +96,19 @@ SELECT * EXCLUDE (death, last_seen), least(death, last_seen)::INTEGER AS days, d
 def view_effects(n_covariates: int) -> list[float]:
     """The true log hazard ratios of a `view`."""
     return list(np.linspace(-0.45, 0.45, n_covariates))
+
+
+def _hospitals_and_flags(random: np.random.Generator, n: int) -> tuple[dict[str, pa.Array], np.ndarray]:
+    """The columns, and their effect on the log hazard. Sizes vary tenfold, and flags run from 30% down to 0.1%."""
+    size = np.geomspace(1, 10, HOSPITALS)
+    hospital = random.choice(HOSPITALS, n, p=size / size.sum())
+    effect = 0.3 * np.sin(hospital)
+    columns = {"hospital": pa.array([f"H{k:03}" for k in range(HOSPITALS)]).take(hospital)}
+    for k, name in enumerate(FLAGS):
+        flag = random.random(n) < 0.3 / (1 + k) ** 1.24
+        effect += 0.3 * np.cos(k) * flag
+        columns[name] = pa.array(flag)
+    return columns, effect
 
 
 def population_of(registry: str | Path) -> Path:

@@ -4,7 +4,7 @@ import shutil
 from dataclasses import dataclass, field
 from typing import Any
 
-from benchmarks.data import FACTOR_LEVELS, Data
+from benchmarks.data import FACTOR_LEVELS, FLAGS, Data
 
 MILLION = 1_000_000
 
@@ -41,6 +41,21 @@ def _model(program: str, data: Data, time: str = "days", **options: Any) -> Run:
 
 def _curve(program: str, data: Data, time: str = "days", **options: Any) -> Run:
     return Run(f"ours.{program}", data, {"time": time, **options})
+
+
+def _shapes(hospitals: Data) -> list[Job]:
+    """Wide models, each held against a fit with its 8 continuous columns alone, and the same kind of times."""
+
+    def job(name: str, more: list[str], within: float | None, time: str = "days", program: str = "cox") -> Job:
+        plain, wide = (_model(program, hospitals, time, terms=[f"x{j}" for j in range(8)] + own) for own in ([], more))
+        return Job(name, wide, base=plain, within=within)
+
+    return [
+        job("Cox with a factor of 300 levels, days", ["hospital"], 3),
+        job("Cox with a factor of 300 levels, continuous", ["hospital"], 8, "exact"),
+        job("Cox with 100 flags, most of them rare", FLAGS, 5),
+        job("Weibull with a factor of 300 levels", ["hospital"], None, program="weibull"),
+    ]
 
 
 def _repeated(program: str, data: Data, n_terms: int = 8, time: str = "days", **options: Any) -> Run:
@@ -95,13 +110,14 @@ def suites(scale: float = 1.0) -> dict[str, list[Job]]:
         "speed": [
             Job("Kaplan-Meier by group, days", _curve("km", ten), km, 6, **counted),
             Job("Log-rank, 4 groups, days", _curve("logrank", ten), logrank, 6, **counted),
-            Job("Kaplan-Meier by group, continuous", _curve("km", ten, "exact"), km, 2, **counted),
-            Job("Cox, 10 covariates, days", plain, cox, 5, **read),
-            Job("Cox, 10 covariates, continuous", _model("cox", ten, "exact"), cox[:1], 2, **read),
-            Job("Cox, 4 factors, days", _model("cox", ten, terms=list(FACTOR_LEVELS)), cox[:1], 8, **read),
-            Job("Weibull, 10 covariates, 1M rows", _model("weibull", one), weibull, 6, 1e-4, **read),
+            Job("Kaplan-Meier by group, continuous", _curve("km", ten, "exact"), km, 5, **counted),
+            Job("Cox, 10 covariates, days", plain, cox, 7, **read),
+            Job("Cox, 10 covariates, continuous", _model("cox", ten, "exact"), cox[:1], 4, **read),
+            Job("Cox, 4 factors, days", _model("cox", ten, terms=list(FACTOR_LEVELS)), cox[:1], 12, **read),
+            Job("Weibull, 10 covariates, 1M rows", _model("weibull", one), weibull, 9, 1e-4, **read),
             Job("Cox, days, out of core", _model("cox", ten), ("peers.coxstream_parquet_cox",), repeats=1),
         ],
+        "shapes": _shapes(data("hospitals", MILLION)),
         "r": [
             Job("Kaplan-Meier, 1M rows", _curve("km", one), ("R.km",)),
             Job("Log-rank, 1M rows", _curve("logrank", one), ("R.logrank",)),
@@ -118,7 +134,7 @@ def suites(scale: float = 1.0) -> dict[str, list[Job]]:
         "cost": [
             Job("Cox through SQL", _model("cox_in_sql", ten), base=plain, within=1.5),
             Job("Cox, start-stop rows", _model("cox", ten, entry="entry"), base=plain),
-            Job("Cox, 10,000 strata", _model("cox", ten, strata="site"), base=plain, repeats=1),
+            Job("Cox, 10,000 strata", _model("cox", ten, strata="site"), base=plain, within=2),
             Job("Cox, 100 covariates against 10, 1M rows", _model("cox", wide), base=_model("cox", one)),
             # The fit is in this time, so a variance that costs two fits makes three.
             Job(

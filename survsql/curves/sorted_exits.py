@@ -11,7 +11,6 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from survsql import kernels
 from survsql.arrays import Array
 from survsql.data.cohort import Cohort
 from survsql.engine import tuning
@@ -19,10 +18,8 @@ from survsql.engine.blocks import Block
 from survsql.engine.parallel import ordered_map
 from survsql.engine.scatter import scatter
 from survsql.errors import DataError
-from survsql.kernels import loops
 from survsql.numerics.sums import run_starts
 
-_COLUMNS = ("group", "time", "n_risk", "n_event", "n_censor")
 _MOST_GROUPS = 1_000
 _ROW_BYTES = 20  # a key before and after it is moved, and its group
 
@@ -51,7 +48,6 @@ def sorted_exits(
         cohort.found_no_faults(n_rows, codes)
     else:
         cohort.tally  # noqa: B018 (it raises or warns)
-    session.expect(n_rows)
     parts = scatter(blocks, "group", groups.height, sys.maxsize, budget.threads)
     labels.append(groups.filter(pl.Series([bool(part) for part in parts])))
     in_order = ordered_map(_sorted, (part[0]["key"] for part in parts if part), budget.threads)
@@ -84,11 +80,6 @@ def _spans(keys: Array) -> Iterator[tuple[int, int]]:
 
 
 def _counted(group: int, keys: Array, start: int, stop: int) -> Block:
-    if kernels.in_use():
-        table = np.empty((4, stop - start))
-        n_times = loops.count_exits(keys[start:stop], len(keys) - start, table)
-        table = table if 2 * n_times > stop - start else table[:, :n_times].copy()
-        return dict(zip(_COLUMNS, [np.full(n_times, group, np.int32), *table[:, :n_times]], strict=True))
     time = keys[start:stop] >> 1
     firsts = run_starts(time)
     edges = np.append(firsts, len(time))

@@ -14,7 +14,7 @@ _ONES.flags.writeable = False
 
 # Once it has freed an array this large, glibc reuses the memory of smaller ones. Until then it returns a pass's
 # temporary arrays to the system, and asks for them again at the next block.
-np.empty(3 * _LARGE, np.uint8)
+np.empty(7 * _LARGE, np.uint8)
 
 
 def ones(n: int) -> Floats:

@@ -4,10 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, NamedTuple, ParamSpec, TypeVar, get_type_hints
 
-from survsql.arrays import Array, Floats, Ints
+from survsql.arrays import Floats, Ints
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_LOOPS: list[tuple[Callable[..., Any], frozenset[str]]] = []
 
 
 class _Kind(NamedTuple):
@@ -22,13 +24,10 @@ class _Kind(NamedTuple):
 # A loop is compiled once, for the kinds that its annotations name. An array of another kind raises TypeError.
 Vector = Annotated[Floats, _Kind("float64", 1)]
 Index = Annotated[Ints, _Kind("int32", 1)]
-Keys = Annotated[Array, _Kind("uint64", 1)]
 Rows = Annotated[Floats, _Kind("float64", 2)]
 AnyMatrix = Annotated[Floats, _Kind("float64", 2, "A")]
 OutVector = Annotated[Floats, _Kind("float64", 1, is_output=True)]
-OutIndex = Annotated[Ints, _Kind("int32", 1, is_output=True)]
 OutRows = Annotated[Floats, _Kind("float64", 2, is_output=True)]
-OutMatrix = Annotated[Floats, _Kind("float64", 2, "A", is_output=True)]
 
 
 @functools.cache
@@ -51,7 +50,15 @@ def summing_loop(function: Callable[P, T]) -> Callable[P, T]:
     return _lazily(function, frozenset({"contract", "reassoc"}))
 
 
+def load_all() -> None:
+    """Compile every loop now, or read it from the cache, so that no later job waits for that."""
+    for function, liberties in _LOOPS:
+        _compiled(function, liberties)
+
+
 def _lazily(function: Callable[P, T], liberties: frozenset[str]) -> Callable[P, T]:
+    _LOOPS.append((function, liberties))
+
     @functools.wraps(function)
     def run(*arguments: P.args, **options: P.kwargs) -> T:
         compiled: Callable[P, T] = _compiled(function, liberties)

@@ -10,7 +10,6 @@ import numpy as np
 from survsql.kernels.compiling import (
     AnyMatrix,
     Index,
-    Keys,
     OutRows,
     OutVector,
     Rows,
@@ -138,16 +137,3 @@ def add_earlier_products(values: Vector, columns: Index, factor: Vector, starts:
             for j in range(len(before)):
                 row[j] += scaled * before[j]
             before[columns[k]] += values[k]
-
-
-@loop
-def count_exits(keys: Keys, n_risk: int, table: OutRows) -> int:
-    """For `sorted_exits`: how many times there are. `table` (4, n) gets each, with its three counts."""
-    one, place, first, n_event = np.uint64(1), -1, 0, 0
-    for i in range(len(keys)):
-        if i == 0 or keys[i] >> one != keys[i - 1] >> one:
-            place, first, n_event = place + 1, i, 0
-        n_event += (keys[i] & one) == one
-        table[0, place], table[1, place] = np.uint64(keys[i] >> one).view(np.float64), n_risk - first
-        table[2, place], table[3, place] = n_event, i + 1 - first - n_event
-    return place + 1

@@ -9,6 +9,9 @@ from survsql.arrays import Floats
 from survsql.numerics.linear import secant_update
 from survsql.numerics.newton import LEAST_SAMPLE_ERROR, STEP_TOLERANCE, Evaluation, Maximum, PilotFit
 
+# Where steps shrink slowly, as when the sample has few events in some levels, Newton's method ends the search sooner.
+_SLOW, _ONE_STEP_AWAY = 0.15, 2e-5
+
 
 def approach(
     score: Callable[[Floats], Floats],
@@ -33,7 +36,7 @@ def approach(
             covariance = covariance if last is None else secant_update(covariance, last[0], last[1] - here)
             step = covariance @ here
         size = float(np.abs(step * scale).max())
-        if not size < min(previous / 4, 1):
+        if not size < min(previous / 2, 1):
             return estimate if size < 1 else None, None
         estimate = estimate + step
         # Each step is shorter than the last by about the sample's error, which says how long the next would be.
@@ -41,4 +44,6 @@ def approach(
         error = error if last is None else max(error, shrinking)
         if size * shrinking * error < STEP_TOLERANCE:
             return estimate, PilotFit(sample, factor, STEP_TOLERANCE / error, extent)
+        if last is not None and shrinking > _SLOW and size * shrinking < _ONE_STEP_AWAY:
+            return estimate, None
         previous, last = size, (step, here)

@@ -7,7 +7,6 @@ import numpy as np
 
 from survsql.arrays import Floats
 from survsql.errors import check_choice, check_fraction
-from survsql.numerics.sums import exp
 
 ALTERNATIVES = ("two-sided", "less", "greater")
 CONF_TYPES = ("plain", "log", "log-log")
@@ -46,8 +45,8 @@ def survival_limits(survival: Floats, log_std_err: Floats, conf_type: str, conf_
         if conf_type == "log":
             return survival * np.exp(-width), np.minimum(survival * np.exp(width), 1)
         log_survival = np.log(survival)
-        stretch = exp(width / np.where(survival < 1, -log_survival, np.nan))
-        return exp(log_survival * stretch), exp(log_survival / stretch)
+        stretch = np.exp(width / np.where(survival < 1, -log_survival, np.nan))
+        return np.exp(log_survival * stretch), np.exp(log_survival / stretch)
 
 
 def rate_limits(rate: Floats, std_err: Floats, conf_type: str, conf_level: float) -> tuple[Floats, Floats]:

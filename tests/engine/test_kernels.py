@@ -7,15 +7,13 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import polars as pl
 import pytest
 
 import survsql as ss
 from survsql import kernels
 from survsql.engine.parallel import ordered_map
 from survsql.numerics import sums
-from tests.support.compare import SAME, assert_close, assert_columns
-from tests.support.data import simulated
+from tests.support.compare import SAME, assert_close
 
 thorough = pytest.mark.thorough  # the loops take some seconds to compile
 
@@ -59,17 +57,6 @@ def test_dense_sums(shape):
 def test_an_index_that_a_loop_would_not_check_is_refused(index):
     with kernels.used(True), pytest.raises(IndexError):
         sums.sum_by_index(np.array(index), 3, np.ones(2), np.ones((2, 1)))
-
-
-@thorough
-def test_curves_of_sorted_rows(many_blocks, monkeypatch):
-    tables = []
-    for choice in "01":
-        monkeypatch.setenv("SURVSQL_FAST", choice)
-        rows = simulated().with_columns(pl.col("time") - pl.col("time").min())
-        tables.append([ss.kaplan_meier(rows, time, "event", group_by="arm").table for time in ("time", "exact")])
-    for expected, found in zip(*tables, strict=True):
-        assert_columns(found, expected, SAME)
 
 
 def test_the_choice_is_by_size_and_reaches_the_threads_of_that_job_alone(monkeypatch):

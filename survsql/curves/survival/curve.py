@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from survsql import kernels
 from survsql.arrays import Floats
 from survsql.curves.sample import Sample
 from survsql.curves.steps import Piece, Steps, read_times
@@ -107,12 +106,8 @@ class Curve(Result):
                 yield piece if leaving.all() else {name: values[leaving] for name, values in piece.items()}
 
     def _frames(self) -> Iterator[pl.DataFrame]:
-        compiled = kernels.suit(self._steps.spool.n_rows)
-
         def frame(piece: Piece) -> pl.DataFrame:
-            with kernels.used(compiled):
-                estimates = self._estimates(piece)
-            return self._steps.frame(piece["group"], {name: piece[name] for name in COUNTS} | estimates)
+            return self._steps.frame(piece["group"], {name: piece[name] for name in COUNTS} | self._estimates(piece))
 
         return ordered_map(frame, self._exits(), self._steps.spool.budget.threads)
 

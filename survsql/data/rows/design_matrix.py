@@ -82,6 +82,11 @@ class DesignMatrix:
         codes = {name: sql for term in self.coded for name, sql in term.selected.items()}
         return {f"x{j}": sql for j, sql in self.plain.items()} | codes
 
+    @property
+    def n_dense(self) -> int:
+        """How many columns are held with all their zeros."""
+        return self.width if self.is_dense is None else int(self.is_dense.sum())
+
     def learned(self, first: pa.RecordBatch) -> Self:
         """The plan that keeps sparse whatever is mostly zero in the first rows, if that is worth it."""
         is_dense = np.zeros(self.width, bool)
@@ -113,8 +118,8 @@ class DesignMatrix:
         from scipy.sparse import coo_array
 
         for j in (j for j in self.plain if not self.is_dense[j]):
-            rows = np.flatnonzero(arrays[f"x{j}"] != 0)
-            entries.append((rows, np.full(len(rows), j), arrays[f"x{j}"].take(rows)))
+            rows = (arrays[f"x{j}"] != 0).nonzero()[0]
+            entries.append((rows, np.full(len(rows), j, np.int32), arrays[f"x{j}"].take(rows)))
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
         places = (rows.astype(np.int32), columns.astype(np.int32))
         return SparseRows.of(x, self.is_dense, coo_array((values, places), shape=(n_rows, self.width), dtype=float))

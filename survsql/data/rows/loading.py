@@ -64,7 +64,9 @@ def load_rows(
     select, strata_table = block_query(cohort, [], extra | plan.selected, [columns[j] for j in unchecked], tables)
     progress.report("Reading")
     read = session.batches if tables else cohort.row_batches
-    size = tuning.block_rows(len(plan.selected))
+    # A flag takes one byte, so more rows of flags are read at once. They make one block only if they are kept sparse.
+    n_flags = sum(sql.endswith("TINYINT") for sql in plan.plain.values())
+    size = tuning.block_rows(len(plan.selected) - 7 * n_flags // 8)
     batches = (b for b in read(select, size) if b.num_rows)
     store, skipped = new_store(session), False
     head = []  # up to the first batch with a usable row
@@ -86,6 +88,8 @@ def load_rows(
         return block, totals
 
     def scan(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[Block, Totals]]:
+        if (most := tuning.block_rows(plan.n_dense)) < size // 2:
+            batches = (b.slice(start, most) for b in batches for start in range(0, b.num_rows, most))
         converted = ordered_map(convert, _with_first_rows(batches, numbered), session.budget.threads)
         return converted if plan.is_dense is None else _joined(converted)
 
