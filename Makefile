@@ -6,7 +6,7 @@ PYTEST := -m pytest -q $(if $(wildcard ../shared),--require-reference)
 # Neighbouring tests stay in one process, so the fits that they share are made once.
 PARALLEL := -n auto --dist worksteal
 
-.PHONY: demo docs pages test test-lowest test-spark test-spark-connect test-thorough test-tools test-slow faults lint wheel-check bench
+.PHONY: demo docs pages test test-fast test-lowest test-spark test-spark-connect test-thorough test-tools test-slow faults lint wheel-check bench
 
 demo: .venv/.demo
 	$(BIN)/python examples/demo.py build/demo
@@ -20,6 +20,10 @@ pages: .venv/.dev
 test: .venv/.dev
 	$(BIN)/python $(PYTEST) $(PARALLEL)
 
+# Jobs of any size take the compiled loops here. In the other targets, only those of a million rows do.
+test-fast: .venv/.dev
+	SURVSQL_FAST=1 $(BIN)/python $(PYTEST) $(PARALLEL) tests/engine tests/models
+
 test-lowest: .venv-lowest/.ready
 	.venv-lowest/bin/python $(PYTEST) $(PARALLEL)
 
@@ -27,7 +31,7 @@ test-spark: .venv/.spark
 	$(BIN)/python $(PYTEST) -m spark tests/spark
 
 test-spark-connect: .venv/.spark
-	$(BIN)/python $(PYTEST) -m spark tests/spark --spark-connect
+	SURVSQL_FAST=1 $(BIN)/python $(PYTEST) -m spark tests/spark --spark-connect
 
 test-thorough: .venv/.dev
 	$(BIN)/python $(PYTEST) $(PARALLEL) -m thorough

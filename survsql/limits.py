@@ -1,7 +1,7 @@
 """Sizes beyond which a request is refused. Each is set well above real use."""
 
-FACTOR_LEVELS = 1_000
-MODEL_COLUMNS = 2_000
+FACTOR_LEVELS = 2_000
+MODEL_COLUMNS = 3_000
 FORMULA_BRACKETS = 50  # within each other
 COMPARED_GROUPS = 2_000
 GROUPS = 1_000_000

@@ -21,6 +21,15 @@ def block_rows(n_columns: int) -> int:
     return min(BLOCK_ROWS, max(1_024, BLOCK_VALUES // max(n_columns, 1)))
 
 
+def sparse_width(n_columns: int) -> int:
+    """How many columns a sparse design counts as in `chunk_times`.
+
+    Its rows are so cheap to pass over that larger tables of sums cost less than more chunks. Each chunk also makes
+    matrices of columns by columns, so it has at least twice as many event times as there are columns.
+    """
+    return min(n_columns // 4, 6 * BAND_SLOTS // n_columns)
+
+
 def chunk_times(n_columns: int) -> int:
     """Event times in a chunk with this many covariate columns."""
     return min(BAND_SLOTS, max(512, 12 * BAND_SLOTS // max(n_columns, 1)))

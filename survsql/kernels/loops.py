@@ -96,9 +96,13 @@ def add_running(values: Rows, starts: Index, backward: bool, sums: OutRows) -> N
 @loop
 def add_sparse_times(values: Vector, columns: Index, ends: Index, vector: Vector, out: OutVector) -> None:
     """For `sums.times_vector`: add the sparse columns of `SparseRows` times a vector."""
-    for i in range(len(out)):
-        for k in range(np.uint64(ends[i]), np.uint64(ends[i + 1])):
-            out[i] += values[k] * vector[np.uint64(columns[k])]
+    # One loop over the values is faster than one for each row, whose length the processor cannot foresee.
+    begins, i = np.zeros(len(values) + 1, np.uint32), np.uint32(0)
+    for row in range(len(ends)):
+        begins[np.uint64(ends[row])] = row
+    for k in range(len(values)):
+        i = max(i, begins[k])
+        out[i] += values[k] * vector[np.uint64(columns[k])]
 
 
 @loop
@@ -106,9 +110,12 @@ def add_sparse_by_index(
     values: Vector, columns: Index, ends: Index, index: Index, weight: Vector, sums: OutRows
 ) -> None:
     """As `add_by_index`, for the sparse columns of `SparseRows`."""
-    for i in range(len(index)):
-        for k in range(np.uint64(ends[i]), np.uint64(ends[i + 1])):
-            sums[np.uint64(index[i]), np.uint64(columns[k])] += weight[i] * values[k]
+    begins, i = np.zeros(len(values) + 1, np.uint32), np.uint32(0)
+    for row in range(len(ends)):
+        begins[np.uint64(ends[row])] = row
+    for k in range(len(values)):
+        i = max(i, begins[k])
+        sums[np.uint64(index[i]), np.uint64(columns[k])] += weight[i] * values[k]
 
 
 @loop

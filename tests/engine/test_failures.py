@@ -134,7 +134,7 @@ def test_spilled_rows_are_private(tmp_path, monkeypatch):
         return offset
 
     monkeypatch.setattr(budget.ScratchFile, "append", watched)
-    ss.cox(pl.read_parquet(path), "days", "died", "age + bmi + marker + stage + site", connection=con)
+    ss.cox(pl.read_parquet(path), "days", "died", "ns(age, df=6) + ns(bmi, df=6) + stage", connection=con)
     assert modes == {(0o600, 0)}
     ((folder,),) = con.sql("SELECT current_setting('temp_directory')").fetchall()
     assert (os.path.dirname(folder), stat.S_IMODE(os.stat(folder).st_mode)) == (str(spill), 0o700)
@@ -143,8 +143,8 @@ def test_spilled_rows_are_private(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("estimate", "message"),
     [
-        (lambda rows: ss.cox(rows, "t", "e", "C(id)"), "more than 1,000 levels"),
-        (lambda rows: ss.cox(rows, "t", "e", "C(a) * C(b)"), "the limit is 2,000"),
+        (lambda rows: ss.cox(rows, "t", "e", "C(id)"), "more than 2,000 levels"),
+        (lambda rows: ss.cox(rows, "t", "e", "C(a) * C(b)"), "the limit is 3,000"),
         (lambda rows: ss.logrank(rows, "t", "e", "id"), "from 2 to 2,000 groups"),
         (lambda rows: ss.life_table(rows, "t", "e", width=1e-6), "100,000"),
     ],

@@ -49,8 +49,7 @@ def frequency(block: Block) -> Floats:
 
 def arrange(blocks: Blocks, n_columns: int, new_store: Callable[[], Store]) -> list[TimeChunk]:
     """Time chunks for rows that have at least one event. With several chunks, `blocks` is emptied."""
-    # Sparse rows are so cheap to pass over that a larger table of sums costs less than more chunks.
-    n_columns //= 4 if blocks.is_sparse else 1
+    n_columns = tuning.sparse_width(n_columns) if blocks.is_sparse else n_columns
     keys = blocks.time_keys(event_keys, n_columns)
     if keys is not None:
         return [tagged(blocks, keys)]

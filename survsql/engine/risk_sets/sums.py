@@ -142,9 +142,9 @@ class RiskSets:
 
         def visit(sums: RiskSums) -> tuple[Floats, dict[int, Floats], dict[int, Floats]]:
             steps, efron_correction = increments(sums)
-            summarise = partial(
-                _block_integral, terms, Exposure(sums, steps, none), efron_correction, sums.event_times.first_run.stop
-            )
+            continued = sums.index > 0 and self.chunks[sums.index - 1].last_stratum == sums.chunk.first_stratum
+            first_run = sums.event_times.first_run.stop if continued else 0
+            summarise = partial(_block_integral, terms, Exposure(sums, steps, none), efron_correction, first_run)
             return *sums.chunk.blocks.sum(summarise), _last_stratum_totals(sums, steps)
 
         found = list(self.sweep(lambda block: (terms(block)[0], None), visit, tied_only=True))
@@ -253,6 +253,8 @@ def _block_integral(
     assert values is not None
     risk = block["weight"] * exp(log_risk)
     own = exposure.of(block, log_risk) - efron_correction.take(block["stop"]) * block["event"]
+    if not first_run:  # no earlier chunk has the stratum
+        return column_sums(risk * own, values), {}
     exposed = risk * (block["stop"] < first_run)
     if "start" not in block:
         sums = column_sums(np.array([risk * own, exposed]), values)

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from survsql import limits
+from survsql import kernels, limits
 from survsql.arrays import Array, Floats, Ints
 from survsql.engine.blocks import Block, Blocks, Store
 from survsql.engine.parallel import add, total
@@ -100,7 +100,7 @@ class SparkBlocks(Blocks):
 
     def _reduce(self, summarise: Callable[[Block], T], merge: Callable[[T, T], T]) -> T:
         fold = partial(_fold, merge)
-        in_task = partial(_fold_partition, fold, self.steps, summarise)
+        in_task = partial(_fold_partition, fold, self.steps, summarise, self._n_rows)
         found: tuple[int, T] | None = reduced(self._frame, in_task, fold, few=self._n_partitions <= _FEW_PARTITIONS)
         if found is None or found[0] != self._n_rows:  # Spark remakes a lost part of its cache from the source
             raise DataError("The DataFrame gave other rows when it was read again. Write it to a table first.")
@@ -132,10 +132,12 @@ def _fold_partition(
     fold: Callable[[Iterator[tuple[int, T]]], tuple[int, T]],
     steps: Steps,
     summarise: Callable[[Block], T],
+    n_rows: int,
     batches: Batches,
 ) -> tuple[int, T] | None:
     try:
-        return fold((len(block["weight"]), summarise(block)) for block in _blocks(steps, batches))
+        with kernels.used(kernels.suit(n_rows)):  # each executor asks whether it has Numba itself
+            return fold((len(block["weight"]), summarise(block)) for block in _blocks(steps, batches))
     except StopIteration:
         return None
 
