@@ -56,7 +56,7 @@ def run_command(arguments: Namespace) -> None:
     style = None if is_document else output_format(arguments.format, arguments.output)
     check_save(getattr(arguments, "save", None), getattr(arguments, "save_times", None))
     connection = open_database(**settings)
-    given = {argument.name: _value(argument, getattr(arguments, argument.name)) for argument in verb.arguments}
+    given = {each.name: _value(verb, each, getattr(arguments, each.name)) for each in verb.arguments}
     for name in (argument.name for argument in verb.arguments if argument.kind == "table" and given[argument.name]):
         if not (name == "models" and is_model_file(given[name])):
             given[name] = _read(given[name], arguments, is_main=not verb.has_source)
@@ -126,13 +126,17 @@ def _read(paths: str | list[str], arguments: Namespace, *, is_main: bool = True)
     return read(paths, **{name: value for name in names if (value := getattr(arguments, name)) is not None})
 
 
-def _value(argument: Argument, given: Any) -> Any:
+def _value(verb: Verb, argument: Argument, given: Any) -> Any:
     """Lists of numbers may be separated by commas as well as spaces. A time may be an interval, as "90 days"."""
+
+    def in_days(text: Any) -> Any:
+        return interval_in_days(argument.name, text) if verb.takes_intervals else text
+
     if argument.kind == "expression":
-        return interval_in_days(argument.name, given)
+        return in_days(given)
     if argument.kind != "numbers" or given is None:
         return given
     try:
-        return [float(interval_in_days(argument.name, each)) for text in given for each in text.split(",") if each]
+        return [float(in_days(each)) for text in given for each in text.split(",") if each]
     except ValueError:
         raise DataError(f"--{argument.name.replace('_', '-')} takes numbers; got {' '.join(given)!r}.") from None

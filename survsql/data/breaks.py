@@ -20,15 +20,19 @@ _TIME_OPTIONS = {"times", "tau", "breaks", "width", "bandwidth", "per", "survive
 _HAS_UNIT = re.compile(r"^-?\d[\d.]*( +[a-zA-Z]|:\d)")
 
 
-def as_numbers(given: float | Iterable[float], most: int = limits.LISTED_NUMBERS, name: str = "numbers") -> Floats:
+def as_numbers(
+    given: float | Iterable[float], most: int = limits.LISTED_NUMBERS, name: str = "numbers", *, in_years: bool = False
+) -> Floats:
     """One number or several, as an array. Anything else is NaN, for the caller to refuse in its own words.
 
     More than `most` are refused before they are listed. As in the data, a duration is its number of days, and a float32
-    means the digits that it prints.
+    means the digits that it prints. Where the numbers are `in_years`, a duration is refused.
     """
     try:
         several = isinstance(given, Iterable) and not isinstance(given, str)
         listed = list(itertools.islice(given, most + 1)) if several else [given]  # type: ignore[arg-type]
+        if in_years and any(isinstance(value, timedelta | np.timedelta64) for value in listed):
+            return np.array([np.nan])
         if str(getattr(given, "dtype", "")).lower() == "float32":
             listed = list(np.array(listed, np.float32))
         numbers = np.array([str(value) if isinstance(value, np.float32) else in_days(value) for value in listed], float)

@@ -86,11 +86,13 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def _by_group(models: Sequence[SavedModel]) -> Fits[Fit]:
     fits, tables = {}, []
+    columns: tuple[str, ...] = ()
     for saved in models:
         if (group := saved.group) is None or group.key in fits:
             raise DataError(f"Cannot load the models {saved.origin}: there are several, and not one for each group.")
         fit = fits[group.key] = result_of(loaded_state(saved))
-        names = group.columns if len(group.columns) == len(group.labels) else None
+        columns = tuple(group.columns)
+        names = columns if len(columns) == len(group.labels) else None
         tables.append(with_labels(pl.DataFrame([group.labels], names, orient="row"), fit.table))
     table = pl.concat(tables, how="diagonal_relaxed")
-    return Fits(fits=fits, _group_by=tuple(group.columns), _table=table, _name=f"Saved models of {len(fits):,} groups")
+    return Fits(fits=fits, _group_by=columns, _table=table, _name=f"Saved models of {len(fits):,} groups")

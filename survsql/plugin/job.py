@@ -144,7 +144,7 @@ def _constants(verb: Verb, options: dict[str, Any]) -> dict[str, Any]:
     for argument in verb.arguments:
         if (value := options.get(argument.name)) is None:
             continue
-        value = interval_in_days(argument.name, value)
+        value = interval_in_days(argument.name, value) if verb.takes_intervals else value
         listed = value if isinstance(value, list) else [value]
         expected = _CONSTANT_TYPES.get(argument.kind, (str,))
         many = argument.kind in ("numbers", "texts", "formula")

@@ -320,7 +320,7 @@ def _payload(verb: Verb) -> str:
 def read_request(text: str) -> dict[str, Any]:
     """What a macro tells Python of a call, with its `options` and the `names` of its tables by argument."""
     request: dict[str, Any] = json.loads(text)
-    asked = request.pop("asked")
+    asked: dict[str, Any] = request.pop("asked")
     verb = all_verbs()[asked["verb"]]
     options = dict(zip(constant_names(verb), asked["options"], strict=True))
     names = dict(zip(["source", *names_of(verb, ["table"])], asked["names"], strict=True))

@@ -142,7 +142,7 @@ def count_passed(edges: Floats, test: str, before: int = 0) -> str:
 
 
 def _checked(clock: str, given: Iterable[float]) -> Floats:
-    breaks = as_numbers(given, MOST_BREAKS, f"{clock}_breaks")
+    breaks = as_numbers(given, MOST_BREAKS, f"{clock}_breaks", in_years=True)
     if breaks.ndim != 1 or len(breaks) < 2 or not (breaks[1:] > breaks[:-1]).all() or breaks[0] < 0:
         raise DataError(
             f"{clock}_breaks must be two or more increasing numbers, zero or more; the last may be inf. Got {given!r}."

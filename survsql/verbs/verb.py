@@ -97,6 +97,11 @@ class Verb:
         """The name in SQL."""
         return "surv_" + self.name.replace("-", "_")
 
+    @property
+    def takes_intervals(self) -> bool:
+        """Whether a time may be given as an interval, which is read as days. A registry's times are in years."""
+        return not self.choices[0][0].target.startswith("registry.")
+
     @functools.cached_property
     def returns(self) -> dict[str, str]:
         """Every column that the macro can have, with its SQL type."""

@@ -101,6 +101,7 @@ KINDS = {
     ),
     "frailty": ("time, event, 'x', frailty := site", lambda t: ss.cox(t, "time", "event", "x", frailty="site")),
     "time-effects": ("time, event, 'x'", lambda t: ss.cox(t, "time", "event", "x").time_effects()),
+    "multistate-cox": ("time, state := cause, formula := 'x'", lambda t: ss.multistate_cox(t, "time", "cause", "x")),
     "aalen": ("time, event, 'x'", lambda t: ss.aalen(t, "time", "event", "x")),
     "logistic": ("event := event, formula := 'x'", lambda t: ss.logistic(t, "event", "x")),
 }
@@ -140,6 +141,11 @@ def test_every_kind_of_model_is_stored_and_takes_its_rows_again(con, kind):
     rows = con.sql("FROM surv_model_coefficients('m')").pl()
     assert_columns(rows, fit.table.select(name for name in fit.table.columns if name in rows), 1e-7)
     assert {"coef", "estimate"} & {*fit.table.columns} & {*rows.columns}
+    if kind == "multistate-cox":
+        rows = con.sql("FROM surv_model_probabilities('m', 't', [5], keys := row) ORDER BY keys, state").pl()
+        expected = fit.probabilities(cohort(), 5, keys="row").pl().sort("row", pl.col("state").cast(str))
+        assert_close(rows["probability"], expected["probability"], 1e-7)
+        return
     if kind in WITHOUT_RESIDUALS:
         rows = con.sql("FROM surv_model_predict('m', 't', times := [5], keys := row) ORDER BY keys").pl()
         assert_close(rows["survival"], fit.survival(cohort(), 5).pl()["survival"], 1e-7)

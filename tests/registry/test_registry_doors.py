@@ -1,3 +1,5 @@
+import datetime
+
 import polars as pl
 import pytest
 
@@ -52,6 +54,22 @@ def test_the_everyday_table_through_each_door(door, patients, population):
         ("expected-survival", placed | {"times": [4]}, ss.registry.expected_survival(rows, **placed, times=4).table),
     ]:
         assert_columns(through(door, verb, rows, **arguments), expected.rename({"site": "grp"}), SAME)
+
+
+@pytest.mark.parametrize("door", ["python", "sql", "cli"])
+def test_an_interval_of_days_is_not_taken_for_years(door, patients, population):
+    times = [datetime.timedelta(days=3) if door == "python" else "3 days"]
+    with pytest.raises(ss.DataError, match="times"):
+        through(
+            door,
+            "expected-survival",
+            patients,
+            population=population,
+            birth="birth",
+            start="start",
+            match="sex",
+            times=times,
+        )
 
 
 def test_structs_in_sql_stand_for_several_columns(patients, population):

@@ -88,7 +88,7 @@ def expected_survival(
     0.98
     """
     check_choice("method", method, _METHODS)
-    asked, is_exact = np.unique(as_numbers(times, _MOST_TIMES, "times")), method == "ederer"
+    asked, is_exact = np.unique(as_numbers(times, _MOST_TIMES, "times", in_years=True)), method == "ederer"
     if not len(asked) or not ((asked >= 0) & (asked <= OLDEST)).all() or not asked[-1]:
         raise DataError(f"times must be years since the start, from 0 to {OLDEST} and not all 0; got {times!r:.200}.")
     steps = interval_breaks(asked[-1], 1 if is_exact else width)

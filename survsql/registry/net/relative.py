@@ -153,7 +153,7 @@ def _sums(cohort: Cohort, population: Population, groups: Groups, edges: Floats,
 
 
 def _checked(breaks: Iterable[float]) -> Floats:
-    edges = as_numbers(breaks, MOST_BREAKS, "breaks")
+    edges = as_numbers(breaks, MOST_BREAKS, "breaks", in_years=True)
     if edges.ndim != 1 or len(edges) < 2 or not ((np.diff(edges) > 1e-6).all() and 0 <= edges[0] < edges[-1] <= OLDEST):
         raise DataError(f"breaks must be two or more increasing years, from 0 to {OLDEST}; got {breaks!r:.200}.")
     return edges

@@ -283,7 +283,7 @@ class NetSurvival(Result):
 
 
 def _checked(years: _Years, n_curves: int) -> Floats:
-    times = np.unique(as_numbers(years, name="years"))
+    times = np.unique(as_numbers(years, name="years", in_years=True))
     if not len(times) or not (np.isfinite(times) & (times >= 0)).all():
         raise DataError(f"years must be one or more finite numbers, zero or more; got {years!r:.200}.")
     check_size(n_curves, len(times))
