@@ -108,7 +108,8 @@ class Definition:
             return entry.replace("`", "")
         for other in re.findall(r"\w+(?=`)", " ".join(_DEFERRAL.findall(entry or " ".join(text.split())))):
             package, fit = module(self.module.rpartition(".")[0]), module("survsql.postfit.fit").find("Fit")
-            homes = (self.owner, module(self.module), package, module("survsql"), fit)
+            namespace = module(".".join(self.module.split(".")[:2]))
+            homes = (self.owner, module(self.module), package, module("survsql"), namespace, fit)
             found = next(filter(None, (home.find(other) for home in homes if home)), None)
             if found and found.node not in seen and (said := found.help(name, seen | {self.node})):
                 return said

@@ -26,7 +26,7 @@ ROW_ARGUMENTS: dict[str, Kind] = {
 _PACKED = re.compile(r"(?:main\.)?struct_pack\((.*)\)")
 _MEMBER = re.compile(r'(\w+|"(?:[^"]|"")*")(?: := \1)?(?:, |$)')
 _POSITIONAL = ("time", "event", "formula")
-_ALSO_CALLED = {"cause": "event", "n_event": "event", "person_years": "time"}
+_ALSO_CALLED = {"cause": "event", "state": "event", "n_event": "event", "person_years": "time"}
 _RATIOS = "hazard_ratio time_ratio odds_ratio rate_ratio ratio"
 _CONTRAST = f"term:text coef std_err z p_value {_RATIOS} lower upper converged:flag"
 # The columns of methods that have no verb which fits a model first.
@@ -66,7 +66,8 @@ class FitVerb(Verb):
         for model, verb in self.estimators.items():
             own = found[model] = {}
             for argument in verb.arguments:
-                fits = kinds.setdefault(argument.name, argument.kind) == argument.kind
+                kind = "numbers" if argument.kind == "number" else argument.kind  # one number is a short list
+                fits = kinds.setdefault(argument.name, kind) == kind
                 own[argument.name if fits else f"{model}_{argument.name}"] = argument
             own |= {_ALSO_CALLED[name]: own[name] for name in _ALSO_CALLED if name in own}
         return found
@@ -76,6 +77,7 @@ class FitVerb(Verb):
         found: dict[str, Argument] = {}
         for options in self.options.values():
             found |= {n: replace(each, name=n, required=False) for n, each in options.items() if n not in found}
+            found |= {n: replace(found[n], kind="numbers") for n, each in options.items() if each.kind == "numbers"}
         model = Argument("model", "text", f"The kind of model: {', '.join(self.estimators)}. Default: cox.")
         times = Argument("times", "numbers", "Keep a long baseline hazard at these times only, and predict only there.")
         return (*map(found.pop, _POSITIONAL), model, found.pop("group_by"), *found.values(), times)
@@ -157,6 +159,8 @@ def stored_verbs(declared: Iterable[Verb]) -> list[Verb]:
         estimators.setdefault(name, Verb(f"fit {name}", verb.help, tuple(making), ""))
         method = "_".join(step[0].target for step in later)
         by_method.setdefault(method or COEFFICIENTS, []).append(verb)
+        if later and all(call.when for step in later for call in step):  # without that option, it gives the fit's table
+            by_method[COEFFICIENTS].append(verb)
     columns = "model:text kind:text n n_events loglik converged:flag"
     fit = FitVerb("fit", FIT_HELP, ("load",), columns, estimators=estimators)
     return [fit, *(_model_verb(method, verbs) for method, verbs in by_method.items())]

@@ -57,6 +57,10 @@ def fit_models(verb: FitVerb, source: Source | None, given: dict[str, Any]) -> I
             raise DataError(f"{name} does not apply to the model {model!r}.")
         if options[name].name in arguments:
             raise DataError(f"Give {options[name].name} once: for the model {model!r}, {name} is another name for it.")
+        if options[name].kind == "number" and isinstance(value, list):  # another model takes several
+            if len(value) != 1:
+                raise DataError(f"For the model {model!r}, {name} is one number; got {value!r}.")
+            (value,) = value
         arguments[options[name].name] = value
     for answer in run_calls(verb.estimators[model], source, arguments):
         kind = state_of(answer.values[-1]).model.kind

@@ -96,12 +96,16 @@ KINDS = {
         lambda t: ss.conditional_logistic(t, "event", "x", strata="row % 100"),
     ),
     "penalised": (
-        "time, event, 'x + age', penalised_penalty := 0.01",
+        "time, event, 'x + age', penalty := 0.01",
         lambda t: ss.penalised(t, "time", "event", "x + age", penalty=0.01),
     ),
     "frailty": ("time, event, 'x', frailty := site", lambda t: ss.cox(t, "time", "event", "x", frailty="site")),
     "time-effects": ("time, event, 'x'", lambda t: ss.cox(t, "time", "event", "x").time_effects()),
-    "multistate-cox": ("time, state := cause, formula := 'x'", lambda t: ss.multistate_cox(t, "time", "cause", "x")),
+    "multistate-cox": ("time, cause, 'x'", lambda t: ss.multistate_cox(t, "time", "cause", "x")),
+    "spline": (
+        "time, event, 'x', distribution := 'spline', df := 2",
+        lambda t: ss.parametric(t, "time", "event", "x", distribution="spline", df=2),
+    ),
     "aalen": ("time, event, 'x'", lambda t: ss.aalen(t, "time", "event", "x")),
     "logistic": ("event := event, formula := 'x'", lambda t: ss.logistic(t, "event", "x")),
 }
@@ -111,7 +115,7 @@ GIVEN_AGAIN = {
     "conditional-logistic": ", strata := row % 100",
 }
 
-AN_OPTION_OF = {"frailty": "cox"}
+AN_OPTION_OF = {"frailty": "cox", "spline": "parametric"}
 WITHOUT_RESIDUALS = ("aalen", "penalised", "frailty", "time-effects")
 FITTED_BY = {"additive": "aalen", "penalised-cox": "penalised"}  # where the function has another name than the kind
 
@@ -141,6 +145,7 @@ def test_every_kind_of_model_is_stored_and_takes_its_rows_again(con, kind):
     rows = con.sql("FROM surv_model_coefficients('m')").pl()
     assert_columns(rows, fit.table.select(name for name in fit.table.columns if name in rows), 1e-7)
     assert {"coef", "estimate"} & {*fit.table.columns} & {*rows.columns}
+    assert {"time", "from_state"} & {*fit.table.columns} <= {*rows.columns}
     if kind == "multistate-cox":
         rows = con.sql("FROM surv_model_probabilities('m', 't', [5], keys := row) ORDER BY keys, state").pl()
         expected = fit.probabilities(cohort(), 5, keys="row").pl().sort("row", pl.col("state").cast(str))
@@ -156,6 +161,27 @@ def test_every_kind_of_model_is_stored_and_takes_its_rows_again(con, kind):
         f"FROM surv_model_residuals('m', 't', kind := 'score', keys := row{again}) WHERE term = 'x' ORDER BY keys"
     )
     assert_close(rows.pl()["residual"], fit.residuals("score").pl()["x"], 1e-6, 1e-9)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("door", ["sql", "cli"])
+def test_an_option_may_be_one_number_for_one_model_and_several_for_another(door):
+    options = {"event": "event", "formula": "x", "model": "logistic"}
+    loaded = ss.load(through(door, "fit", cohort(), **options, penalty=2.0)["model"][0])
+    assert_columns(loaded.table, ss.logistic(cohort(), "event", "x", penalty=2.0).table, SAME)
+    with pytest.raises(ss.DataError, match="penalty is one number"):
+        through(door, "fit", cohort(), **options, penalty=[1.0, 2.0])
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("door", ["sql", "cli"])
+def test_an_excess_hazard_model_is_stored(door):
+    rates = pl.DataFrame({"year": range(2000, 2020), "rate": 0.01}).join(pl.DataFrame({"age": range(100)}), how="cross")
+    rows = cohort().with_columns(years=pl.col("time") / 10, year=2001)
+    options = {"formula": "x", "time": "years", "event": "event", "age": "age", "year": "year"}
+    models = through(door, "fit", rows, **options, population=rates, model="excess_hazard").select("model")
+    expected = ss.registry.excess_hazard(rows, rates, **options).survival(rows[:3], 2).pl()
+    assert_columns(through(door, "model-predict", rows[:3], models=models, times=[2]), expected, 1e-7)
 
 
 def test_each_row_is_scored_by_its_own_groups_model(con):
