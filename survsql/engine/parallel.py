@@ -54,20 +54,21 @@ def ordered_map(function: Callable[[T], R], items: Iterable[T], threads: int) ->
 
     Overflow and division by zero are silent here: a trial step may cause them, and the solver checks the sums.
     """
-
+    items = iter(items)
+    head = list(itertools.islice(items, 2))
+    if threads == 1 or len(head) < 2 or getattr(_here, "is_worker", False):
+        for item in itertools.chain(head, items):
+            progress.checkpoint()
+            with np.errstate(all="ignore"):
+                value = function(item)
+            yield value
+        return
     compiled = kernels.in_use()
 
     def run(item: T) -> R:
         with np.errstate(all="ignore"), kernels.used(compiled):
             return function(item)
 
-    items = iter(items)
-    head = list(itertools.islice(items, 2))
-    if threads == 1 or len(head) < 2 or getattr(_here, "is_worker", False):
-        for item in itertools.chain(head, items):
-            progress.checkpoint()
-            yield run(item)
-        return
     pool = ThreadPoolExecutor(threads, "survsql", initializer=setattr, initargs=(_here, "is_worker", True))
     pending: deque[Future[R]] = deque()
     try:

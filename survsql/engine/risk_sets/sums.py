@@ -14,6 +14,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from survsql.arrays import Bools, Floats, Ints
+from survsql.engine import tuning
 from survsql.engine.blocks import Block
 from survsql.engine.parallel import add, ordered_map, total
 from survsql.engine.risk_sets.chunks import TimeChunk
@@ -121,7 +122,8 @@ class RiskSets:
             for sums in own:
                 if later is not None and later.chunk.first_stratum == sums.chunk.last_stratum:
                     sums.inherited = later.carry
-                sums.settle()
+                if sums.index:  # the first chunk has none to carry to
+                    sums.settle()
                 later = sums
                 yield sums
 
@@ -172,7 +174,7 @@ class _ChunkSums:
         self.index, self.chunk, self.event_times = index, chunk, chunk.event_times()
         self.inherited: dict[int, _Moments] = {}  # from later chunks, for the last stratum
         self.carry: dict[int, _Moments] = {}  # to earlier chunks, from the first stratum
-        tied = np.flatnonzero(self.event_times.n_event > 1) if tied_only else None
+        tied = np.flatnonzero(self.event_times.n_event > 1) if tied_only and self._is_long else None
         tied = tied if tied is not None and 4 * len(tied) < len(self.event_times) else None
         blocks = chunk.blocks.packed if hasattr(terms, "takes_packed") else chunk.blocks
         leaving, failing = blocks.sum(partial(_block_sums, terms=terms, size=len(self.event_times), tied=tied))
@@ -181,6 +183,11 @@ class _ChunkSums:
             risk_range: _each(lambda sums: running(sums, self.event_times.starts, backward=True), moments)
             for risk_range, moments in leaving.items()
         }
+
+    @property
+    def _is_long(self) -> bool:
+        """Whether a second table for every event time costs more than picking out the tied ones."""
+        return len(self.event_times) > tuning.BAND_SLOTS // 40
 
     def settle(self) -> None:
         own = {risk_range: _each(lambda sums: sums[0].copy(), moments) for risk_range, moments in self._at_risk.items()}
@@ -283,7 +290,10 @@ def _spread(event_times: Ints, size: int, sums: Floats) -> Floats:
 
 
 def _each(function: Callable[[Floats], Floats], moments: _Moments) -> _Moments:
-    return _Moments._make(None if sums is None else function(sums) for sums in moments)
+    rows, risk, values = moments
+    return _Moments(
+        None if rows is None else function(rows), function(risk), None if values is None else function(values)
+    )
 
 
 def _risk_ranges(log_risk: Floats) -> list[tuple[int, Ints | slice]]:

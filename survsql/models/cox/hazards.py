@@ -110,7 +110,11 @@ class LogRisk:
 
     def values(self, block: Block) -> Floats:
         """(n, q)"""
-        return block["x"] if self.columns is None else block["x"].compress(self.columns, axis=1)
+        x = block["x"]
+        if self.columns is None:
+            return x
+        is_by_columns = isinstance(x, np.ndarray) and x.strides[0] < x.strides[1]  # which `compress` would undo
+        return x[:, self.columns] if is_by_columns else x.compress(self.columns, axis=1)
 
     @takes_packed
     def with_values(self, block: Block) -> tuple[Floats, Floats]:

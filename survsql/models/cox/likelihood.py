@@ -48,6 +48,8 @@ class PartialLikelihood(Likelihood):
 
     def loglik(self, parameters: Floats) -> float:
         """The log-likelihood alone, at a fraction of the cost of `evaluate`."""
+        if self._at_zero and not parameters.any():
+            return self._at_zero[0]
         predictor = self.predictor(parameters)
         denominators = self.risk_sets.packed.sweep(
             predictor.alone, lambda sums: Hazards(sums, self.ties).log_denominators(), tied_only=True
@@ -102,6 +104,11 @@ class PartialLikelihood(Likelihood):
         return self._reach.rate(information[np.ix_(mask, mask)], mask)
 
     @cached_property
+    def _at_zero(self) -> list[float]:
+        """The null log-likelihood, once a search has started from there."""
+        return []
+
+    @cached_property
     def _reach(self) -> Reach:
         return Reach.of(self.risk_sets.sum_blocks, self.mean)
 
@@ -145,13 +152,17 @@ class PartialLikelihood(Likelihood):
             )
         observed = self._observed[0]
         loglik = self._log_numerators(predictor) - denominators
-        chosen = np.ones(len(beta), bool) if columns is None else columns
-        full = Evaluation(loglik, np.zeros(len(beta)), np.zeros((len(beta), len(beta))))
-        diagonal = np.zeros(len(beta))
+        if not beta.any():
+            self._at_zero[:] = [loglik]
         with np.errstate(all="ignore"):
             information = squares - means
-            full.score[chosen], diagonal[chosen] = observed[chosen] - expected, np.diag(squares)
-            full.information[np.ix_(chosen, chosen)] = (information + information.T) / 2
+            score = (observed if columns is None else observed[columns]) - expected
+            information = (information + information.T) / 2
+        if columns is None:
+            return Evaluation(loglik, score, information), squares.diagonal().copy()
+        full, diagonal = Evaluation(loglik, np.zeros(len(beta)), np.zeros((len(beta), len(beta)))), np.zeros(len(beta))
+        full.score[columns], diagonal[columns] = score, np.diag(squares)
+        full.information[np.ix_(columns, columns)] = information
         return full, diagonal
 
 
