@@ -4,6 +4,7 @@ import shutil
 from dataclasses import dataclass, field
 from typing import Any
 
+from benchmarks import splines
 from benchmarks.data import FACTOR_LEVELS, FLAGS, Data
 
 MILLION = 1_000_000
@@ -172,6 +173,16 @@ def suites(scale: float = 1.0) -> dict[str, list[Job]]:
             Job("Cox, 40M rows, continuous", _model("cox", forty, "exact", **limit), **bounded),
             Job("Cox, 40M rows, days, through SQL", _model("cox_in_sql", forty, **limit), **bounded),
             Job("Cox, 40M rows, continuous, through SQL", _model("cox_in_sql", forty, "exact", **limit), **bounded),
+        ],
+        "splines": [
+            Job(
+                "Spline model, 10 covariates, 1M rows",
+                Run("splines.spline", data("narrow", MILLION), plain.options),
+                splines.peers(),
+                10 if splines.peers() else None,
+                2e-3,  # both peers stop early by default
+            ),
+            Job("Spline model, 10M rows", Run("splines.spline", ten, limited.options), **bounded),
         ],
         "repetition": _repetition(one),
         "billion": [

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import polars as pl
 
+from benchmarks import splines
 from benchmarks.data import population_of
 from benchmarks.jobs import Run
 
@@ -50,6 +51,8 @@ class Runner:
         path = run.data.write(self._folder)
         if run.program.startswith("R."):
             files = [path, population_of(path)] if run.data.kind == "registry" else [path]
+            if run.program[2:] in splines.PEERS:
+                return [splines.RSCRIPT, Path(__file__).with_name("splines.R"), run.program[2:], _as_csv(path)]
             return ["Rscript", Path(__file__).with_name("peers.R"), run.program[2:], *map(_as_csv, files)]
         small = replace(run.data, rows=min(run.data.rows, 20_000)).write(self._folder)
         return [sys.executable, "-m", "benchmarks.worker", run.program, small, path, json.dumps(run.options)]

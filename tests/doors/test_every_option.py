@@ -58,7 +58,8 @@ def test_every_option_reaches_every_door():
             n_checked += len(wanted)
     assert missing == [] and n_checked > 1000
     # An option that has no place in one verb's table must be offered by another verb.
-    assert left_out - offered == set()
+    stored = (bound for verb in all_verbs().values() if isinstance(verb, ModelVerb) for s in verb.steps for bound in s)
+    assert left_out - offered - {(bound.call.target, name) for bound in stored for name in bound.options} == set()
 
 
 def test_every_option_of_a_model_or_a_method_reaches_the_stored_verbs():

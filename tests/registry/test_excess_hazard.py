@@ -1,6 +1,7 @@
 """Excess-hazard models from dates, and what follows from them, against algebra and against plain quadrature."""
 
 import functools
+import pickle
 
 import numpy as np
 import polars as pl
@@ -158,6 +159,14 @@ def test_a_fit_with_background_in_days_and_a_saved_fit_give_the_same_measures(re
         ss.registry.life_expectancy(in_days, population=population, **PLACE)
     with pytest.raises(ss.DataError, match="Give population"):
         ss.registry.crude_probabilities(loaded, rows, times=1)
+
+
+def test_a_pickled_fit_keeps_what_places_its_patients_and_no_other_column(registry):
+    fit = ss.registry.excess_hazard(*registry, "age", **DATES, df=1)
+    copy = pickle.loads(pickle.dumps(fit))
+    assert_columns(copy.life_expectancy(tau=1).table, fit.life_expectancy(tau=1).table, SAME)
+    with pytest.raises(ss.DataError, match="no column 'bmi'"):
+        copy.residuals("dfbeta", keys="bmi")
 
 
 def test_rates_in_the_wrong_unit_are_doubted(registry):

@@ -4,6 +4,7 @@ import math
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, cast
 
+import numpy as np
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
 from survsql.data.fields import Labels, Rows, RowValue, Times
@@ -81,8 +82,9 @@ class FullFit(Fit):
     @cached_property
     def null_loglik(self) -> float | None:
         """The log-likelihood with an intercept and no covariates. It takes another fit, so it needs the rows."""
+        of_terms = [j for places in self._state.terms.values() for j in places]
         with self._state.problem(sampled=True) as problem:
-            found = problem.maximise(None, ~problem.layout.is_slope)
+            found = problem.maximise(None, ~np.isin(np.arange(problem.layout.size), of_terms))
         return found.loglik if found.is_settled else None
 
     def plot(self, ax: "Axes | None" = None, *, kind: str | None = None, group_by: Labels = None) -> "Axes":

@@ -5,7 +5,7 @@ The rows are copied once with those columns added, to disk if they are many, and
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -110,7 +110,8 @@ def _copied(
     finish: Callable[[pl.DataFrame], pl.DataFrame],
 ) -> Source:
     """The source's columns in these rows, and those that `finish` makes from the `derived` ones and `CODE`."""
-    originals = list(cohort.columns.types)
+    source, columns = cohort.study.source, cohort.columns
+    originals, used = list(columns.types), set(source.used)  # a pickled fit keeps these, and not every column
     cohort.add(*label_fields("kept", originals, "carried"))
     cohort.tally  # noqa: B018 (it raises for bad values, and warns of dropped rows)
     keys = {} if population is None else {f"key_{i}": sql for i, sql in enumerate(population.key_sql)}
@@ -139,8 +140,5 @@ def _copied(
     spool = Spool(lasting_budget(cohort.session)).extend(batches())
     if not spool.n_rows:
         raise DataError("No one is followed inside the period and before the horizon. Check period, entry and years.")
-    enums, columns = ordered_levels([spool.batch(0)], unordered_too=True), cohort.columns
-    like = Source(
-        None, cohort.study.source.connection, cohort.study.source.copies, enums, columns.value_types, columns.zones
-    )
-    return replace(like, data=spool)
+    enums = ordered_levels([spool.batch(0)], unordered_too=True)
+    return Source(spool, source.connection, source.copies, enums, columns.value_types, columns.zones, used=used)

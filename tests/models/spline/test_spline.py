@@ -141,6 +141,7 @@ def test_a_factor_that_varies_on_the_baselines_knots_is_a_fit_for_each_level():
     curves = fit.adjusted_curves(group_by="arm", times=[3, 30]).table
     assert_columns(curves, pl.concat([each.survival({"any": 1}, [3, 30]).pl() for each in apart.values()]), 1e-7)
     constant = spline("arm", **knots)
+    assert_close(fit.null_loglik, spline(None, **knots).loglik, SAME)
     tests = fit.term_tests().table
     assert tests.select("term", "df").rows() == [("arm", 8), ("arm:time", 6)]
     assert_close(tests["statistic"][1], 2 * (fit.loglik - constant.loglik))
