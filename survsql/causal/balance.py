@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 SMALL_DIFFERENCE = 0.1  # the customary bound on a standardised difference
+_ROUNDING = 1e-12  # a smaller one is 0, as overlap weights make it
 
 
 @result
@@ -52,6 +53,7 @@ def balance_table(design: Design, arms: Arms, *, of_treated: bool) -> pl.DataFra
         pooled, treated = variance[0].mean(axis=0), variance[0, 1]
         unit = np.sqrt(np.where(of_treated & (treated > 0), treated, pooled))
         difference = (means[:, 1] - means[:, 0]) / np.where(unit > 0, unit, np.nan)
+        difference[np.abs(difference) < _ROUNDING] = 0
         ratio = np.where(is_binary | (variance[:, 0] == 0), np.nan, variance[:, 1] / variance[:, 0])
     found = {"smd": difference, "variance_ratio": ratio, "mean_treated": means[:, 1], "mean_control": means[:, 0]}
     columns = {

@@ -22,9 +22,6 @@ MODELS = {
 }
 MOST_EVENTS = 50  # where each event number costs a copy of the rows or of the covariates
 
-_EARLIER = """(PARTITION BY id ORDER BY time ASC NULLS LAST, entry ASC NULLS LAST, event DESC NULLS LAST
-    ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)"""
-
 
 @dataclass(frozen=True)
 class Layout:
@@ -89,12 +86,7 @@ def _numbered(cohort: Cohort, alone: bool, max_events: int | None) -> dict[str, 
             f"    {' AND '.join(f'NOT _surv_label_missing({name})' for name in covariates) or 'true'} AS complete\n"
             "FROM checked"
         ),
-        "numbered": (
-            "SELECT *, 1 + count(*) FILTER (event = 1) OVER earlier AS number,\n"
-            "    coalesce(max(time) FILTER (NOT unknown) OVER earlier, 0) AS last_exit,\n"
-            f"    coalesce(max(time) FILTER (event = 1) OVER earlier, 0) AS last_event, {unknown} AS broken\n"
-            f"FROM marked WINDOW earlier AS {_EARLIER}"
-        ),
+        "numbered": f"SELECT *, {unknown} AS broken FROM _surv_event_numbers('marked')",
         "sorted": f"SELECT *, coalesce(entry, last_exit) AS start, CASE{cases} END AS reason FROM numbered",
     }
 

@@ -152,14 +152,8 @@ class CaseControlSample(Result):
             cohort.tally  # noqa: B018 (it raises)
             frame = cohort.session.frame(
                 cohort.query(
-                    "SELECT grp, set_time AS time,\n"
-                    "    sum(sum(step)) OVER (PARTITION BY grp ORDER BY set_time ASC) AS cumulative_hazard,\n"
-                    "    exp(-cumulative_hazard) AS survival\nFROM steps GROUP BY grp, set_time\n"
-                    "ORDER BY grp ASC, set_time ASC",
-                    steps=(
-                        f"SELECT grp, set_time, 1 / (n_risk * avg(exp({log_risk}))) AS step\n"
-                        "FROM cohort GROUP BY grp, set_id, set_time, n_risk"
-                    ),
+                    "FROM _surv_sampled_baseline('members') ORDER BY grp ASC, time ASC",
+                    members=f"SELECT grp, set_id, set_time, n_risk, exp({log_risk}) AS risk FROM cohort",
                 )
             )
             table = spread_labels(frame, label_names(cohort, frame.columns))

@@ -195,7 +195,7 @@ def _pairs(cohort: Cohort, flipped: bool) -> str:
 
 
 def _preferences(cohort: Cohort, pairs: str) -> tuple[pl.DataFrame, int]:
-    """The counts by sequence, and the number of rows with no partner. Deaths precede censorings at a tie."""
+    """The counts by sequence, and the number of rows with no partner."""
     wrong = "n > 2 OR (n = 2 AND (n_other <> 1 OR n_second <> 1))"
     ((n_wrong, example, lone),) = cohort.session.rows(
         f"SELECT count(*) FILTER ({wrong}), min(label) FILTER ({wrong}), count(*) FILTER (n = 1) FROM {pairs}"
@@ -205,12 +205,7 @@ def _preferences(cohort: Cohort, pairs: str) -> tuple[pl.DataFrame, int]:
             f"A pair needs one row for each treatment{' and period' * cohort.has('period')}, which fails for "
             f"{count_of(n_wrong, 'pair')} (such as {example}). For larger sets use cox with strata."
         )
-    longer = [f"e{1 - k} = 1 AND (t{k} > t{1 - k} OR (t{k} = t{1 - k} AND e{k} = 0))" for k in (0, 1)]
-    counts = cohort.session.frame(
-        f"SELECT later, count(*) FILTER ({longer[0]}) AS longer_0, count(*) FILTER ({longer[1]}) AS longer_1,\n"
-        f"    count(*) - longer_0 - longer_1 AS no_preference\n"
-        f"FROM {pairs} WHERE n = 2 GROUP BY later ORDER BY later DESC"
-    )
+    counts = cohort.session.frame(f"FROM _surv_preferences('{pairs}') ORDER BY later DESC")
     if not counts.select("longer_0", "longer_1").to_numpy().any():
         raise DataError("In no pair is one member known to have lasted longer. Check pair and event.")
     return counts, lone
