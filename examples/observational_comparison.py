@@ -27,7 +27,8 @@ print(ss.cox("rotterdam.csv", **outcome, formula="therapy"))
 # ## Weight the arms until they are alike
 #
 # The propensity score is a woman's chance of the therapy, given what was known before it. Overlap weights stress the
-# women who could have had either treatment, and never become extreme. The default, `estimand="ate"`, stands for everyone.
+# women who could have had either treatment, and never become extreme. The default, `estimand="ate"`, stands for
+# everyone.
 
 confounders = "ns(age, df=3) + meno + size + grade + log(nodes) + log(pgr + 1) + log(er + 1) + chemo"
 weighted = ss.causal.weights("rotterdam.csv", "therapy = 'hormonal'", confounders, estimand="overlap")
