@@ -5,6 +5,7 @@
 # The part validation.R needs r-cran-riskregression and r-cran-glmnet, and rotterdam.R needs r-cran-rms.
 # The part relative.R needs r-cran-relsurv.
 # flexible.R and finnish.R need flexsurv, rstpm2 and numDeriv, which conda-forge has as r-flexsurv and r-rstpm2.
+# The parts causal.R, rank_options.R and robust_rates.R need r-cran-survey, r-cran-matchit and r-cran-mvtnorm.
 library(survival)
 invisible(Sys.setlocale("LC_COLLATE", "C"))  # text levels sort by code point, as in DuckDB
 
