@@ -67,7 +67,7 @@ class FitState:
     study: Study | None = None  # None once saved and loaded
     fingerprint: Fingerprint | None = None
     chosen_by: ChosenBy | None = None
-    n_clusters: int | None = None  # known only to a new fit with clusters
+    n_clusters: int | None = None  # with clusters, unless an older file did not keep it
     cache: dict[str, Any] = field(default_factory=dict, init=False)  # what was costly to read from the rows
 
     @property

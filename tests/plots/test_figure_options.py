@@ -42,6 +42,7 @@ def test_times_are_in_the_unit_of_the_axis(km):
     assert list(across.get_ydata()) == [0.5, 0.5]
 
 
+@pytest.mark.thorough
 def test_panels_have_their_own_curves_and_tests():
     panels = ss.kaplan_meier(simulated(), "time", "event", group_by="z").plot(panels="site", p_value=True)
     rows = simulated().filter(site="south")

@@ -1,5 +1,7 @@
 """A covariate's curve, predicted hazards, the curves of a distribution, and the report of a fit."""
 
+from pathlib import Path
+
 import numpy as np
 import polars as pl
 import pytest
@@ -37,6 +39,7 @@ def test_a_straight_lines_curve_is_a_power_of_its_ratio(plain, door):
     assert_columns(found, {"hazard_ratio": [1 / ratio, ratio**2], "lower": [1 / upper, lower**2]}, SAME)
 
 
+@pytest.mark.thorough
 def test_the_curve_is_drawn_through_one_at_the_median(spline):
     effect = spline.effect("age", given={"z": 0})
     assert effect.reference == simulated()["age"].median()
@@ -87,7 +90,8 @@ def test_each_term_may_have_its_own_function_of_time(tmp_path):
     assert_close([varying.loglik, varying.df], [expected["loglik"], 2])
     x, z, with_log, with_time = expected["coef"]
     varying.save(tmp_path / "model.json")
-    for found in (varying, ss.load(tmp_path / "model.json")):
+    kept = Path(__file__).parents[1] / "released" / "models" / "v1-own-transforms.json"
+    for found in (varying, ss.load(tmp_path / "model.json"), ss.load(kept)):
         assert_close(found.at(10)["coef"], [x + with_log * np.log(10), z + with_time * 10])
     with pytest.raises(ss.DataError, match="one for each of the terms x, z"):
         fit.time_effects(transform="log, log, sqrt")
@@ -135,6 +139,7 @@ def test_a_report_names_its_strata_and_reference_levels():
     assert "Reference" not in repr(ss.parametric(simulated(), "time", "event", "0 + arm"))
 
 
+@pytest.mark.thorough
 def test_a_report_counts_the_clusters_even_if_they_are_never_at_risk_of_an_event(any_blocks):
     idle = pl.DataFrame({"id": [901, 902], "time": [0.5, 9], "event": [0, 0], "x": [0.0, 1], "site": ["west", "none"]})
     rows = pl.concat([simulated().select(idle.columns), idle], how="vertical_relaxed")

@@ -25,6 +25,7 @@ def test_a_pooled_parametric_model_is_mices():
     assert_columns(table, R["weibull"])
 
 
+@pytest.mark.thorough
 def test_pooled_terms_and_tables():
     pooled = ss.pool(ss.cox(ROWS, "time", "event", FORMULA, group_by="imputation"))
     tests = pooled.term_tests().table

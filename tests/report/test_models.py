@@ -49,6 +49,7 @@ def test_it_prints_reference_rows_and_labels(trial):
         ),
     ],
 )
+@pytest.mark.thorough
 def test_each_level_has_the_subjects_and_events_that_the_model_counts(fitter, is_event):
     table = ss.report.model(fitter(simulated(), "arm + z + x"), univariable=True).table.filter(model="Univariable")
     counts = pl.col("w").sum().alias("n"), (pl.col("w") * is_event).sum().alias("d")

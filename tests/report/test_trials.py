@@ -41,12 +41,14 @@ def test_the_efficacy_table_prints_as_a_journal_does(trial):
 
 
 @pytest.mark.parametrize(("alternative", "reference"), [("less", True), ("greater", False)])
+@pytest.mark.thorough
 def test_a_one_sided_test_in_the_observed_direction_has_half_the_p_value(trial, alternative, reference):
     """R's survdiff gives 4.168809e-05 for both sides."""
     found = ss.report.efficacy(trial, "weeks", "relapsed", "arm > 'a'", reference=reference, alternative=alternative)
     assert_close(found.table.filter(statistic="logrank")["p_value"], 4.168809e-05 / 2)
 
 
+@pytest.mark.thorough
 def test_levels_print_in_the_order_of_their_labels():
     labels = {"site=west": "W", "site=north": "N", "site=south": "S"}
     fit = ss.cox(simulated(), "time", "event", "z + site")
@@ -80,6 +82,7 @@ def test_subgroups_by_an_expression(complete):
     assert_columns(table, R["subgroups"]["old"] | {"p_interaction": [R["subgroups"]["p_old"]] * 2})
 
 
+@pytest.mark.thorough
 def test_a_robust_fit_has_walds_test_and_a_parametric_one_an_intercept_for_each_level(complete):
     robust = ss.report.subgroups(ss.cox(complete, "time", "event", "z", sampling_weights="sw"), "z", "age >= 60").table
     assert_columns(robust, R["subgroups"]["robust"] | {"p_interaction": [R["subgroups"]["p_robust"]] * 2})
@@ -94,6 +97,7 @@ def test_a_robust_fit_has_walds_test_and_a_parametric_one_an_intercept_for_each_
         lambda rows, extra: ss.fine_gray(rows, "time", "cause", f"z + x{extra}", of=1),
     ],
 )
+@pytest.mark.thorough
 def test_a_level_has_the_fit_to_its_rows_even_if_the_variable_is_in_the_model(fitter):
     table = ss.report.subgroups(fitter(simulated(), " + arm"), "z", ["arm", "site"]).table
     assert_close(table["coef"][1], fitter(simulated().filter(arm="b"), "").table["coef"][0])
@@ -121,6 +125,7 @@ def test_a_level_without_the_reference_arm_or_without_events_has_no_ratio():
         ("z", "z", "sight", "Did you mean 'site'"),
     ],
 )
+@pytest.mark.thorough
 def test_bad_subgroups_are_refused(formula, exposure, by, message):
     with pytest.raises(ss.DataError, match=message):
         ss.report.subgroups(ss.cox(simulated(), "time", "event", formula), exposure, by)

@@ -84,6 +84,7 @@ TIMED = {"time": "time", "event": "event"}
         ("screening", TIMED | {"columns": ["z", "age"]}),
     ],
 )
+@pytest.mark.thorough
 def test_each_door_gives_pythons_table(door, verb, options):
     expected = through("python", verb, simulated(), **options)
     found = through(door, verb, simulated(), **options)
@@ -93,6 +94,7 @@ def test_each_door_gives_pythons_table(door, verb, options):
     assert found.select(expected.select(pl.col(pl.String)).columns).rows() == expected.select(pl.col(pl.String)).rows()
 
 
+@pytest.mark.thorough
 def test_the_command_line_prints_and_writes_the_table(tmp_path):
     command = ["efficacy", "examples/freireich.csv", "--time=weeks", "--event=relapsed", "--group-by=arm"]
     assert "4.82 (2.15 to 10.81)" in run_cli(*command)[1]
@@ -119,6 +121,7 @@ def test_no_small_count_can_be_worked_out_from_table_one(seed):
         assert -best.fun > 5 - 1e-6
 
 
+@pytest.mark.thorough
 def test_suppression_takes_a_small_level_whole_and_one_more_with_it():
     rows = simulated().with_columns(arm=pl.when(pl.int_range(400) < 3).then(pl.lit("rare")).otherwise("arm"))
     fit = ss.cox(rows, "time", "event", "arm + x")
@@ -135,6 +138,7 @@ def test_suppression_takes_a_small_level_whole_and_one_more_with_it():
     assert not any(re.fullmatch("[1-4]", text.get_text()) for text in ss.report.model(fit).suppress().plot().texts)
 
 
+@pytest.mark.thorough
 def test_suppression_of_rates_and_extremes(trial):
     table = ss.report.efficacy(trial, "weeks", "relapsed", "arm", times=[1, 8]).suppress().table
     assert table.filter(statistic="survival", arm="placebo")["suppressed"].to_list() == [True, False]
