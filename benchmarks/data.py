@@ -66,6 +66,8 @@ SELECT * EXCLUDE (death, last_seen), least(death, last_seen)::INTEGER AS days, d
 
     def _chunk(self, first: int, n: int) -> pa.Table:
         random = np.random.default_rng(first)
+        if self.kind == "paths":
+            return _illness_death(random, first, n)
         x, group = random.normal(size=(self.covariates, n)), random.integers(0, 4, n, dtype=np.int32)
         effects = np.zeros(self.covariates)
         effects[:10] = np.linspace(-0.3, 0.3, 10)
@@ -109,6 +111,23 @@ def _hospitals_and_flags(random: np.random.Generator, n: int) -> tuple[dict[str,
         effect += 0.3 * np.cos(k) * flag
         columns[name] = pa.array(flag)
     return columns, effect
+
+
+def _illness_death(random: np.random.Generator, first: int, n: int) -> pa.Table:
+    """Shuffled start-stop rows of n subjects, in days. `state` is 1 for illness, 2 for death and 0 for censoring."""
+    x, last_seen = random.normal(size=(2, n)), random.integers(1, 3650, n)
+    ill, dead, later = np.ceil(random.exponential(size=(3, n)) * [[2500], [4000], [1200]] / np.exp([0.3, -0.2] @ x))
+    stop = np.minimum(np.minimum(ill, dead), last_seen)
+    state = np.where(stop == last_seen, 0, np.where(stop == dead, 2, 1))
+    goes_on = np.flatnonzero(state == 1)
+    end, subject = np.minimum(stop + later, last_seen)[goes_on], np.append(np.arange(n), goes_on)
+    columns = {
+        "id": first + subject,
+        "start": np.append(np.zeros(n), stop[goes_on]).astype(np.int32),
+        "stop": np.append(stop, end).astype(np.int32),
+        "state": np.append(state, 2 * (end < last_seen[goes_on])).astype(np.int8),
+    }
+    return pa.table(columns | {"x0": x[0, subject], "x1": x[1, subject]}).take(random.permutation(len(subject)))
 
 
 def population_of(registry: str | Path) -> Path:

@@ -230,6 +230,15 @@ def suites(scale: float = 1.0) -> dict[str, list[Job]]:
                 **bounded,
             ),
         ],
+        # The sizes count subjects, who have one row or two.
+        "states": [
+            Job("Illness-death, with errors", Run("states.probabilities", data("paths", 100_000)), ("R.states",), 20),
+            Job("Cox model of three transitions", Run("states.cox", data("paths", 100_000)), ("R.transitions",)),
+            Job("Illness-death, 10M", Run("states.probabilities", data("paths", 10 * MILLION), limit), **bounded),
+            Job(
+                "Cox model of three transitions, 10M", Run("states.cox", data("paths", 10 * MILLION), limit), **bounded
+            ),
+        ],
         # Ten times the rows at no more than twice the time per row.
         "scale": [
             Job("Cox, 10M rows against 1M", limited, base=_model("cox", one, **limit), within=20, gigabytes=1.5),

@@ -52,6 +52,13 @@ program <- switch(arguments[1],
     cox = function() coef(coxph(covariates, d)),
     small_cox = function() replicate(300, coef(coxph(Surv(days, died) ~ x0 + x1 + x2, d)))[, 1],
     weibull = function() coef(survreg(covariates, d))[-1],
+    states = function() {
+        at <- summary(survfit(Surv(start, stop, factor(state)) ~ 1, d, id = id), times = 1000)
+        c(at$pstate, at$std.err)
+    },
+    transitions = function() {
+        coef(coxph(Surv(start, stop, factor(state)) ~ x0 + x1, d, id = id, ties = "breslow", robust = FALSE))
+    },
     match = function() MatchIt::matchit(propensity, d, link = "linear.logit", caliper = 0.2)$caliper,
     risk_difference = risk_difference(),
     lasso_path = lasso_path(),

@@ -94,6 +94,37 @@ def curves(n=200):
     yield Rate("Cumulative incidence at t = 1", COVERAGE, covered(incidence, 0.6 * (1 - math.exp(-1))))
 
 
+def illness_death(random, x, **covariates):
+    """The well fall ill at the rate 0.8 exp(EFFECT x) and die at 0.3, and the ill die at 0.9."""
+    ill, dead, later = random.exponential(size=(3, len(x))) / np.broadcast_arrays(0.8 * np.exp(EFFECT * x), 0.3, 0.9)
+    end = np.where(ill < dead, ill + later, dead)
+    subjects = observed(random, end, x=x, ill=np.where(ill < dead, ill, np.inf), **covariates).with_row_index("id")
+    states = {"ill": "CASE WHEN ill < time THEN ill END", "dead": "CASE WHEN event THEN time END"}
+    return ss.state_rows(subjects, "time", states).pl()
+
+
+def ill_at(time, x=0.0):
+    """The probability of being ill and alive, and the area under it."""
+    falling, leaving = 0.8 * math.exp(EFFECT * x), 0.8 * math.exp(EFFECT * x) + 0.3
+    rates, factors = np.array([0.9, leaving]), np.array([1, -1]) * falling / (leaving - 0.9)
+    return factors @ np.exp(-rates * time), factors @ (-np.expm1(-rates * time) / rates)
+
+
+def states(n=300):
+    random, replicate = np.random.default_rng([SEED, 20]), np.repeat(np.arange(MODEL_REPLICATES), n)
+    paths = {"id": "id", "entry": "start", "censored": "censored"}
+    rows = illness_death(random, np.zeros(len(replicate)), replicate=replicate)
+    curves = ss.multistate(rows, "stop", "state", group_by="replicate", **paths)
+    yield Rate("Probability of illness at t = 1", COVERAGE, covered(curves.at(1).filter(state="ill"), ill_at(1)[0]))
+    means = curves.restricted_mean(1.5).filter(state="ill")
+    yield Rate("Time ill by t = 1.5", COVERAGE, covered(means, ill_at(1.5)[1]))
+    rows = illness_death(random, random.normal(size=len(replicate)), replicate=replicate).partition_by("replicate")
+    for clock in ("forward", "reset"):  # the hazards are constant, so both are right
+        fits = (ss.multistate_cox(own, "stop", "state", "x", clock=clock, **paths) for own in rows)
+        found = pl.concat(fit.probabilities({"x": 1.0}, 1).pl() for fit in fits).filter(state="ill")
+        yield Rate(f"Multi-state Cox probability of illness, clock {clock}", COVERAGE, covered(found, ill_at(1, 1)[0]))
+
+
 def net_survival(folder, n=500):
     patients, rates = folder / "patients.parquet", folder / "rates.parquet"
     write_registry(patients, rows=NET_REPLICATES * n, seed=SEED)
@@ -157,7 +188,7 @@ def test_limits_cover_and_tests_keep_their_size(tmp_path):
     print("\n| Estimator | Rate | Cohorts | Nominal, % | Found, % | Monte Carlo error | Within bound |")
     print("|---|---|--:|--:|--:|--:|---|")
     rates = []
-    for scenario in (curves(), net_survival(tmp_path), models()):
+    for scenario in (curves(), states(), net_survival(tmp_path), models()):
         for rate in scenario:
             print(rate, flush=True)
             rates.append(rate)

@@ -49,7 +49,8 @@ def plot_states(
     )
     values = values[:, [curves.states.index(name) for name in chosen]]
     by_state = kind == "lines" and len(labels) > 1
-    titles, entries = (names, labels) if by_state else (labels, names)
+    legend_title = ", ".join(curves.groups.columns)
+    titles, entries = (names, labels) if by_state else ([f"{legend_title}: {label}" for label in labels], names)
     panels = _panels(len(titles), ax)
     for panel, title, drawn in zip(panels, titles, values.swapaxes(0, 1) if by_state else values, strict=True):
         handles = _stack(panel, drawn) if kind == "stacked" else _lines(panel, drawn, limits=limits)
@@ -58,8 +59,7 @@ def plot_states(
         if by_state or curves.groups.width:
             panel.set_title(title)
     on_figure = ax is None and (len(panels) > 1 or kind == "stacked")
-    legend_title = ", ".join(curves.groups.columns) if by_state else ""
-    add_legend(panels[0].figure if on_figure else panels[0], handles, entries, legend_title)
+    add_legend(panels[0].figure if on_figure else panels[0], handles, entries, legend_title * by_state)
     return panels if len(panels) > 1 else panels[0]
 
 

@@ -20,6 +20,7 @@ MODELS = {
     "`parametric`": lambda d: ss.parametric(d, "time", "event", "x + z"),
     "`cure`": lambda d: ss.cure(d, "time", "cause = 1", "x + z"),
     "`fine_gray`": lambda d: ss.fine_gray(d, "time", "cause", "x + z", of=1),
+    "`multistate_cox`": lambda d: ss.multistate_cox(d, "time", "cause", "x + z", of=1),
     "`aalen`": lambda d: ss.aalen(d, "time", "event", "x + z"),
     "`cloglog`": lambda d: ss.cloglog(d, "time", "event", "x + z", breaks=[5, 10, 20, 40]),
     "`poisson`": lambda d: ss.registry.poisson(d, "event", "time", "x + z"),

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import survsql as ss
+from survsql.models.catalogue import RESULTS
 from tests.released import surface
 from tests.support.compare import assert_columns
 
@@ -72,7 +73,18 @@ SAVED = {
     "piecewise": lambda rows: ss.parametric(rows, "t", "e", "x", distribution="piecewise-exponential", breaks=[5]),
     "cure": lambda rows: ss.cure(rows, "t", "e", "arm", latency="x", model="non-mixture"),
     "fine-gray": lambda rows: ss.fine_gray(rows, "t", "cause", "x + arm", of=1),
+    "cloglog": lambda rows: ss.cloglog(rows, "t", "e", "x + arm", breaks=[5, 20, 80]),
+    "poisson": lambda rows: ss.registry.poisson(rows, "e", "t", "x + arm"),
+    "conditional-logistic": lambda rows: ss.conditional_logistic(rows, "e", "x", strata="id // 4"),
+    "logistic": lambda rows: ss.logistic(rows, "e", "x + arm"),
+    "multistate-cox": lambda rows: ss.multistate_cox(rows, "t", "cause", "x + arm", shared="arm", of=1),
 }
+NO_CURVES = ("conditional-logistic", "logistic")
+
+
+def test_a_file_of_every_kind_of_model_is_kept_and_opens():
+    """Those that are not in `SAVED` are compared with R where their models are tested."""
+    assert {type(ss.load(path)) for path in MODELS.glob("*.json")} >= set(RESULTS.values())
 
 
 @pytest.mark.parametrize("kind", SAVED)
@@ -82,6 +94,9 @@ def test_a_model_saved_in_format_1_is_the_model_that_a_new_fit_gives(kind):
     assert (type(loaded), loaded.n, loaded.n_events, loaded.terms) == (type(fit), fit.n, fit.n_events, fit.terms)
     assert_columns(loaded.table, fit.table)
     assert repr(loaded).splitlines()[:2] == repr(fit).splitlines()[:2]
-    assert_columns(loaded.predict(rows).pl(), fit.predict(rows).pl())
+    if kind != "multistate-cox":
+        assert_columns(loaded.predict(rows).pl(), fit.predict(rows).pl())
+    if kind in NO_CURVES:
+        return
     method, options = ("incidence", {"conf_type": None}) if kind == "fine-gray" else ("survival", {})
     assert_columns(*(getattr(model, method)(rows, times=[5, 20], **options).pl() for model in (loaded, fit)))

@@ -192,7 +192,7 @@ class MultiState(Result):
 
     def _heading(self) -> list[str]:
         title, counts = super()._heading()
-        return [title, f"{counts}, from {count_of(self.n_subjects, 'subject')}"]
+        return [title, f"{count_of(self.n_subjects, 'subject')}; {counts}" + "; n counts rows" * (self.n != self.n_subjects)]
 
     def _shown(self) -> pl.DataFrame:
         last = self._steps.latest(np.array([np.inf]), {"time": np.nan, "probability": np.nan, "variance": np.nan})
@@ -201,7 +201,8 @@ class MultiState(Result):
     def _notes(self) -> list[str]:
         moves = self.transitions.drop_nulls("to_state").group_by("from_state", "to_state", maintain_order=True)
         gaps = [f"There {'is' if self.n_gaps == 1 else 'are'} {count_of(self.n_gaps, 'gap')} in follow-up."]
-        return [*text_table(moves.agg(pl.col("n").sum())).splitlines(), *gaps * bool(self.n_gaps)]
+        counts = text_table(moves.agg(pl.col("n").sum())).splitlines()
+        return ["Transitions" + ", in all the groups" * bool(self._groups.width), *counts, *gaps * bool(self.n_gaps)]
 
 
 def probability_steps(paths: Paths, groups: pl.DataFrame, states: Sequence[str], time_decimals: int | None) -> Steps:

@@ -42,7 +42,20 @@ hazards <- mstate::msfit(forward, one, trans = mstate::transMat(list(c(), c(1, 3
 from_well <- mstate::probtrans(hazards, predt = 0)[[3]]
 from_well <- from_well[findInterval(times, from_well$time), ]
 
+# The myeloid trial, as the tutorial has it.
+steps <- tmerge(myeloid[c("id", "trt", "sex")], myeloid, id, dead = event(futime, death), response = event(crtime),
+    relapse = event(rltime))
+steps$to <- with(steps, factor(pmax(response, 2 * relapse, 3 * dead), 0:3, c("censored", "response", "relapse", "dead")))
+trial <- survfit(Surv(tstart, tstop, to) ~ trt, steps, id = id)
+year <- summary(trial, times = 365)
+by_step <- coxph(list(Surv(tstart, tstop, to) ~ trt, 1:4 + 2:4 + 3:4 ~ sex / common), steps, id = id, ties = "efron",
+    control = tight)
+
 list(
+    myeloid = list(
+        response = list(probability = year$pstate[, 2], std_err = year$std.err[, 2]),
+        mean = unname(summary(trial, rmean = 1461)$table[3:4, "rmean"]), coef = sort(unname(coef(by_step)))
+    ),
     separate = c(coefficients(separate), list(
         ph_test = cox.zph(update(forward, ties = "efron"), "identity")$table[, "chisq"]
     )),
