@@ -78,6 +78,7 @@ def plot_schoenfeld(
 
     The axis is labelled in time itself. Each residual has about d times its coefficient's variance, for d events.
     """
+    state.require("score_residuals", "A plot of Schoenfeld's residuals")
     names, maximum = state.names, state.maximum
     chosen = chosen_terms(terms, [name for name, free in zip(names, maximum.free, strict=True) if free])
     with _residuals(state, ["time"], None) as found:

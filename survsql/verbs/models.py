@@ -267,6 +267,17 @@ _OTHERS = [
     ),
     *_shared("fine-gray-", "a Fine-Gray model", "fine_gray"),
     _ph_test("fine-gray-", "a Fine-Gray model", "fine_gray"),
+    _predictions("multistate-cox-", "Cox models of transitions", "multistate_cox", _ONLY_CURVES, _CURVE_COLUMNS),
+    *_shared(
+        "multistate-cox-",
+        "Cox models of transitions",
+        "multistate_cox",
+        "adjusted_curves",
+        "compare",
+        "restricted_mean",
+        "compare_restricted_means",
+        "brier_score",
+    ),
     Verb("cloglog", "complementary log-log model for grouped times", ("cloglog",), _coefficients(), plot=draw),
     Verb(
         "cloglog-baseline",

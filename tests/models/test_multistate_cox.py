@@ -200,6 +200,24 @@ def test_a_row_that_lacks_a_covariate_still_moves_its_subject_on():
     assert_columns(found.table[:1], alone.table, 1e-7)
 
 
+def test_predicting_from_a_later_state_does_not_change_how_the_rows_are_read():
+    rows = PATHS.filter(first="well")
+    found = fit(rows).for_state("dead", from_state="ill").survival(NEW, TIMES).pl()
+    expected = fit(rows).probabilities(NEW, TIMES, from_state="ill").pl().filter(state="dead")
+    assert_columns(found, {"survival": (1 - expected["probability"]).to_list(), "std_err": expected["std_err"]})
+
+
+@pytest.mark.thorough
+def test_a_stored_model_is_judged_on_its_rows_and_validated():
+    model = {"time": "exact", "event": "cause", "formula": "x + z", "model": "multistate_cox", "of": "1"}
+    models = through("sql", "fit", simulated(), **model).select("model")
+    found = through("cli", "model-brier-score", simulated(), models=models, times=[5, 15, 30], form="product")
+    assert_close(found["brier"], r_answers("cause_specific")["brier"])
+    checked = ss.validation.internal(causes(), method="folds", folds=3, times=15).table.filter(measure="auc")
+    assert_close(checked["apparent"], r_answers("cause_specific")["auc"][1], 1e-3)
+    assert abs(checked["optimism"].item()) < 0.05
+
+
 def test_rows_without_entry_follow_on_and_groups_may_repeat_ids():
     rows = PATHS.filter(pl.col("start").min().over("id") == 0)
     copies = pl.concat([rows.with_columns(copy=copy) for copy in range(4)])
@@ -246,6 +264,8 @@ def test_the_forest_plot_has_a_heading_for_each_transition():
         (lambda: fitted("separate").for_state(from_state="ill").adjusted_curves(times=3), "a row for each subject"),
         (lambda: fitted("separate").auc(times=3), "spread over several rows"),
         (lambda: causes().predict(NEW), "linear predictor of its own"),
+        (lambda: ss.report.model(causes()), "linear predictor of its own"),
+        (lambda: causes().ph_test().plot(), "a residual for each transition"),
     ],
 )
 def test_what_has_no_meaning_is_refused(call, message):

@@ -116,10 +116,21 @@ def _at_ends(block: Block, first: Floats, own: Floats, origins: Ints, runs: list
         state, y = part["from_state"], part["sampling_weight"]
         away = np.where(influence.any(axis=1), since, part["start"])  # an influence of zero stays so
         at_start[rows] = _moved(influence, away, part["start"], state, 0 * y, runs)
-        at_stop[rows] = _moved(at_start[rows], part["start"], part["stop"], state, y, runs)
+        if influence.any():
+            at_stop[rows] = _moved(at_start[rows], part["start"], part["stop"], state, y, runs)
+        else:
+            at_stop[rows] = y[:, None] * _from_zero(part["start"], part["stop"], state, runs)
         rows = rows[is_followed[rows]]
         influence, since, rows = at_stop[rows] + own[rows], block["stop"][rows], rows + 1
     return at_start, at_stop
+
+
+def _from_zero(after: Ints, until: Ints, state: Ints, runs: list[_Moves]) -> Floats:
+    """`_moved` for subjects of weight 1 with no influence yet. It is the same for all who share a state and times."""
+    size, k, width = runs[0].at_risk.shape
+    keys, which = np.unique((after * size + until) * k + state, return_inverse=True)
+    (after, until), state = np.divmod(keys // k, size), keys % k
+    return _moved(np.zeros((len(keys), width)), after, until, state, np.ones(len(keys)), runs)[which]
 
 
 def _moved(influence: Floats, after: Ints, until: Ints, state: Ints, y: Floats, runs: list[_Moves]) -> Floats:

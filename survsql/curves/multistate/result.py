@@ -192,7 +192,10 @@ class MultiState(Result):
 
     def _heading(self) -> list[str]:
         title, counts = super()._heading()
-        return [title, f"{count_of(self.n_subjects, 'subject')}; {counts}" + "; n counts rows" * (self.n != self.n_subjects)]
+        return [
+            title,
+            f"{count_of(self.n_subjects, 'subject')}; {counts}" + "; n counts rows" * (self.n != self.n_subjects),
+        ]
 
     def _shown(self) -> pl.DataFrame:
         last = self._steps.latest(np.array([np.inf]), {"time": np.nan, "probability": np.nan, "variance": np.nan})

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from survsql.arrays import Floats
+from survsql.arrays import Bools, Floats
 from survsql.data.causes import Causes, Code
 from survsql.data.cohort import Cohort
 from survsql.data.formula.design import Design
@@ -67,8 +67,8 @@ class MultiStateDetails(NamedTuple):
 class MultiStateCox(Model):
     """Proportional hazards, with a baseline of its own for each transition in each stratum.
 
-    Predictions are for one who starts in the state `start`. "Survival" is not being in the state `of` or, without
-    one, not being in any absorbing state.
+    Predictions are for one who starts in the state `start`, or else in `first`. "Survival" is not being in the state
+    `of` or, without one, not being in any absorbing state.
     """
 
     kind = "multistate-cox"
@@ -79,10 +79,11 @@ class MultiStateCox(Model):
     moves: tuple[tuple[int, int], ...]
     censored: Code | None
     has_id: bool
-    start: int | None  # None if the subjects start in several states
+    first: int | None  # everyone's first state; None if there are several
     clock: str = "forward"
     ties: str = "efron"
     of: int | None = None
+    start: int | None = None
     effects: Effects = Effects((), (0, 0))  # noqa: RUF009 (it is frozen)
 
     @property
@@ -124,7 +125,7 @@ class MultiStateCox(Model):
         Causes.read(cohort, event, self.censored)
 
     def arrays(self, cohort: Cohort) -> dict[str, str]:
-        return path_arrays(cohort, self.states, self.start or 0)
+        return path_arrays(cohort, self.states, self.first or 0)
 
     def scored_arrays(self) -> dict[str, str]:
         if self.of is None:
@@ -152,6 +153,8 @@ class MultiStateCox(Model):
 
     def unsupported(self, state: FitState | None = None) -> Mapping[str, str]:
         found = _UNSUPPORTED | (_WITH_ID if self.has_id else {})
+        if self.first is None or self.start not in (None, self.first):
+            found.setdefault("brier_score", "The subjects do not all start in the state that it predicts from.")
         if self.clock == "reset" and self.has_id:
             found["after"] = "With clock='reset', what follows depends on the time since arrival. Use from_state."
         return found
@@ -159,7 +162,7 @@ class MultiStateCox(Model):
     # Predicting
 
     def predictor(self, state: FitState, request: Request) -> StateProbabilities:
-        if self.start is None:
+        if (start := self.first if self.start is None else self.start) is None:
             raise DataError(
                 "The subjects start in several states. Say which one to predict from, with from_state in "
                 "probabilities or in for_state."
@@ -167,9 +170,9 @@ class MultiStateCox(Model):
         baselines, moves, k = self._baselines(state), np.array(self.moves), len(self.states)
         table, known = jump_table(baselines, len(state.means)), [each for each in baselines if each is not None]
         end, product = known[0].end, request.form == "product"
-        clock: Clock = Forward(k, self.start, product)
+        clock: Clock = Forward(k, start, product)
         if self.clock == "reset" and self.has_id:
-            clock = Reset.of(k, self.start, product, table["time"], end.max())
+            clock = Reset.of(k, start, product, table["time"], end.max())
         else:  # a move from a state to itself changes nothing
             table = take(table, (moves[:, 0] != moves[:, 1])[table["transition"]])
         matrices, has_limits = self.effects.matrices, request.limits and self.is_usable(state)
@@ -186,9 +189,9 @@ class MultiStateCox(Model):
             labels=known[0].strata,
         )
 
-    def _ended(self) -> Any:
+    def _ended(self) -> Bools:
         numbers, left = np.arange(len(self.states)), [source for source, target in self.moves if source != target]
-        return ~np.isin(numbers, left) if self.of is None else numbers == self.of
+        return ~np.isin(numbers, left) if self.of is None else np.isin(numbers, self.of)
 
     def _rows(self, rows: ModelRows) -> list[ModelRows | None]:
         return [transition_rows(rows, *move, reset=self.clock == "reset") for move in self.moves]
@@ -235,7 +238,7 @@ class MultiStateCox(Model):
             "states": self.states,
             "moves": self.moves,
             "censored": "" if self.censored is None else str(self.censored),
-            **{name: getattr(self, name) for name in ("has_id", "start", "clock", "ties", "of")},
+            **{name: getattr(self, name) for name in ("has_id", "first", "clock", "ties", "of", "start")},
             "coefficients": [each._asdict() for each in self.effects.coefficients],
             "null_loglik": state.details.null_loglik,
             "n_events": state.details.n_events,
@@ -246,7 +249,9 @@ class MultiStateCox(Model):
     def restored(cls, record: Record, width: int, strata: tuple[str, ...]) -> tuple[Self, MultiStateDetails]:
         states = tuple(record.texts("states"))
         moves = tuple((a, b) for a, b in _places(record, "moves", (None, 2), len(states)))
-        start, of = (_places(record, name, (), len(states)) if record.has(name) else None for name in ("start", "of"))
+        first, of, start = (
+            _places(record, name, (), len(states)) if record.has(name) else None for name in ("first", "of", "start")
+        )
         coefficients = []
         for each in record.records("coefficients"):
             each.require(len(move := each.texts("move")) == 2, "move", "two states")
@@ -256,9 +261,9 @@ class MultiStateCox(Model):
         baselines = [restored_baseline(each, width, strata, complete=False) if each.names else None for each in listed]
         is_whole = len(listed) == len(moves) and any(baselines) and all(e.has("variance") for e in listed if e.names)
         record.require(is_whole, "baselines", "one for each transition")
-        options = record.text("clock", CLOCKS), record.text("ties", TIES), of
+        options = record.text("clock", CLOCKS), record.text("ties", TIES), of, start
         effects = Effects(tuple(coefficients), (len(moves), width))
-        model = cls(states, moves, record.text("censored"), record.flag("has_id"), start, *options, effects)
+        model = cls(states, moves, record.text("censored"), record.flag("has_id"), first, *options, effects)
         counts = record.array("n_events", (len(moves),))
         return model, MultiStateDetails(record.number("null_loglik", finite=False), counts, baselines)
 

@@ -57,6 +57,7 @@ def counted_lines(states: Sequence[FitState]) -> list[Line]:
 
 def plain_lines(state: FitState) -> list[Line]:
     """The lines that a fit's formulas give, without reading its rows."""
+    state.require("levels", "A table by levels")
     lines, has_ratio = [], state.model.has_ratio(state)
     for prefix, design, part in zip(state.model.prefixes, state.designs, state.layout.parts, strict=True):
         free = state.maximum.free[part.slopes]
