@@ -167,4 +167,4 @@ def test_figures_show_the_probabilities():
     assert [panel.get_title() for panel in panels] == ["ill", "dead"]
     time, height = panels[1].lines[0].get_data()
     assert_close(height[time <= 10.5][-1], r_answers("multistate")["late_and_several_first_states"]["probability"][1])
-    assert [panel.get_title() for panel in found.plot(kind="stacked")] == ["a", "b"]
+    assert [panel.get_title() for panel in found.plot(kind="stacked")] == ["arm: a", "arm: b"]
