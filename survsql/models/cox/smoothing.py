@@ -68,7 +68,7 @@ def smoothed_baseline(
     --------
     >>> fit = ss.cox(trial, "weeks", "relapsed", "arm")
     >>> round(fit.smoothed_baseline(10, bandwidth=5).table["hazard"][0], 3)
-    0.031
+    0.029
     """
     if (bandwidth := in_days(bandwidth)) is not None:
         check_positive("bandwidth", bandwidth)

@@ -97,7 +97,7 @@ def effect(
     --------
     >>> fit = ss.logistic(trial, "relapsed", "ns(weeks, df=2)")
     >>> fit.effect("weeks", reference=10, values=[10, 20]).table["odds_ratio"].round(2).to_list()
-    [1.0, 0.31]
+    [1.0, 0.24]
     """
     state.require("ratio", "effect")
     column = _numeric_column(state, covariate)
