@@ -96,7 +96,8 @@ def with_labels(labels: pl.DataFrame, frame: pl.DataFrame) -> pl.DataFrame:
 
 def stacked_groups(tables: Sequence[tuple[pl.DataFrame, pl.DataFrame]]) -> pl.DataFrame:
     """As `with_labels` for each group's labels and table, one below the other."""
-    labels, frames = (pl.concat(parts, how="diagonal_relaxed") for parts in zip(*tables, strict=True))
+    labels = pl.concat([own for own, _ in tables], how="diagonal_relaxed")
+    frames = pl.concat([frame for _, frame in tables], how="diagonal_relaxed")
     named = labels.rename(lambda name: f"{name}_group" if name in frames.columns else name)
     return named[np.repeat(np.arange(len(tables)), [frame.height for _, frame in tables])].hstack(frames)
 

@@ -78,7 +78,7 @@ class SmallFrame:
             return None
         recent: dict[object, _Plans] = vars(_here).setdefault("recent", {})
         key = os.getpid(), rows.schema.serialize().to_pybytes(), with_enums("", frame.enums)
-        plans = recent[key] = recent.pop(key, None) or _Plans(rows.schema)
+        plans = recent[key] = recent.pop(key) if key in recent else _Plans(rows.schema)
         if len(recent) > _MOST_SCHEMAS:
             del recent[next(iter(recent))]
         if len(plans.bound) > _MOST_QUERIES:
