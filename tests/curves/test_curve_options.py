@@ -148,7 +148,8 @@ def test_a_reference_of_several_labels_and_a_tau_beyond_follow_up(trial):
     km = ss.kaplan_meier(simulated(), "time", "event", group_by=["arm", "z"])
     table = km.compare_restricted_means([10, 20], reference=["b", "1"])
     assert (table.height, table.filter(arm="b", z_group=1).height) == (20, 0)
-    late = ss.kaplan_meier(trial, "weeks", "relapsed", group_by="arm").compare_restricted_means(99)
+    with pytest.warns(ss.DataWarning, match="The largest tau that works in every group is 35"):
+        late = ss.kaplan_meier(trial, "weeks", "relapsed", group_by="arm").compare_restricted_means(99)
     assert late.select("estimate", "p_value").null_count().row(0) == (2, 2)
 
 
