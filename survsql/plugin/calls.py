@@ -78,7 +78,7 @@ class Call:
         self._job: Job | None = None
         self._answer: Spool | None = None
         self._ends: list[int] = []
-        self._current: tuple[int, pa.RecordBatch] | None = None
+        self._current: tuple[int, pa.StructArray] | None = None
 
     def start(self, request: dict[str, Any]) -> None:
         """Start the estimator on the rows received."""
@@ -101,7 +101,7 @@ class Call:
 
     def rows(self, numbers: pa.Array) -> pa.Array:
         """Consecutive rows of the answer."""
-        assert self._answer is not None
+        assert self._job is not None and self._answer is not None
         start, wanted, parts = numbers[0].as_py(), len(numbers), []
         if numbers[-1].as_py() != start + wanted - 1:
             return pa.concat_arrays([self.rows(numbers[i : i + 1]) for i in range(wanted)])
@@ -109,10 +109,10 @@ class Call:
             index = bisect.bisect_right(self._ends, start)
             current = self._current
             if current is None or current[0] != index:
-                current = self._current = (index, self._answer.batch(index))
-            parts.append(current[1].slice(start - (self._ends[index] - current[1].num_rows), wanted))
-            start, wanted = start + parts[-1].num_rows, wanted - parts[-1].num_rows
-        return pa.concat_batches(parts).to_struct_array()
+                current = self._current = (index, self._job.completed(self._answer.batch(index)))
+            parts.append(current[1].slice(start - (self._ends[index] - len(current[1])), wanted))
+            start, wanted = start + len(parts[-1]), wanted - len(parts[-1])
+        return parts[0] if len(parts) == 1 else pa.concat_arrays(parts)
 
 
 class Tokens:

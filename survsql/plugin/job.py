@@ -20,7 +20,7 @@ from survsql.engine.spool import Spool
 from survsql.errors import DataError, FitWarning, WeightScaleWarning, quiet
 from survsql.plugin.direct import is_direct
 from survsql.plugin.installation import Installation
-from survsql.plugin.macro_text import echoed, fetched_columns, result_types
+from survsql.plugin.macro_text import echoed, fetched_columns, fetched_types, result_types
 from survsql.plugin.payload import argument_names, as_written, received_source
 from survsql.plugin.reader import Reading
 from survsql.verbs import all_verbs
@@ -29,6 +29,14 @@ from survsql.verbs.stored import FitVerb, ModelVerb, packed_columns
 from survsql.verbs.verb import Verb
 
 TOKEN = pa.schema({"token": pa.int64()})
+_ARROW_TYPES = {
+    "DOUBLE": pa.float64(),
+    "BIGINT": pa.int64(),
+    "INTEGER": pa.int32(),
+    "BOOLEAN": pa.bool_(),
+    "VARCHAR": pa.string(),
+}
+_READY_TYPES = {"DOUBLE": pl.Float64, "BIGINT": pl.Int64, "BOOLEAN": pl.Boolean}  # these need no cast by DuckDB
 _CONSTANT_TYPES: dict[str, tuple[type, ...]] = {
     "number": (int, float),
     "numbers": (int, float),
@@ -74,6 +82,13 @@ class Job(threading.Thread):
         if self.is_alive():
             with suppress(duckdb.Error):
                 self._connection.interrupt()
+
+    def completed(self, batch: pa.RecordBatch) -> pa.StructArray:
+        """A batch of the answer with every field of the macro. Those that the result did not have are NULL."""
+        types, present = fetched_types(self._verb), set(batch.schema.names)
+        nulls = {kind: pa.nulls(batch.num_rows, _ARROW_TYPES[kind]) for kind in set(types.values())}
+        columns = [batch[name] if name in present else nulls[kind] for name, kind in types.items()]
+        return pa.StructArray.from_arrays(columns, list(types))
 
     def _answer(self) -> Spool:
         verb, arguments = self._verb, _constants(self._verb, self._request["options"])
@@ -155,7 +170,7 @@ def _constants(verb: Verb, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _conformed(verb: Verb, frame: pl.DataFrame, arguments: dict[str, Any], session: Session) -> list[pa.RecordBatch]:
-    """A frame with exactly the macro's columns and types."""
+    """A frame's columns as the macro's fields and types. Those that it lacks take no room until `Job.completed`."""
     found = {name: name for name in frame.columns}
     for argument, name in echoed(verb).items():
         written = name if argument == "models" else arguments.get(argument)
@@ -163,12 +178,19 @@ def _conformed(verb: Verb, frame: pl.DataFrame, arguments: dict[str, Any], sessi
         spellings = [written] if argument == "keys" else [f"{written}_group", written]
         if spelled := [text for text in spellings if text in frame.columns and written]:
             found[name] = spelled[0]
-    types = result_types(verb)
-    listed = ", ".join(
-        f"{_column(frame, found[name]) if name in found else 'NULL'}::{types[name]} AS {field}"
-        for name, field in fetched_columns(verb).items()
-    )
-    rows = session.connection.from_arrow(frame.to_arrow()).project(listed).to_arrow_table()
+    types, kept = result_types(verb), {field: name for name, field in fetched_columns(verb).items() if name in found}
+    columns = {field: frame[found[name]] for field, name in kept.items()}
+    casts = {
+        field: f"{_column(frame, found[name])}::{types[name]} AS {field}"
+        for field, name in kept.items()
+        if columns[field].dtype != _READY_TYPES.get(types[name])
+    }
+    arrays = {field: column.to_arrow() for field, column in columns.items() if field not in casts}
+    if casts:
+        given = frame.select(frame[name] for name in {found[kept[field]] for field in casts})
+        cast = session.connection.from_arrow(given.to_arrow()).project(", ".join(casts.values())).to_arrow_table()
+        arrays |= {field: cast[field] for field in casts}
+    rows = pa.table({field: arrays[field].cast(_ARROW_TYPES[types[name]]) for field, name in kept.items()})
     return [batch for batch in rows.to_batches() if batch.num_rows]
 
 

@@ -58,6 +58,7 @@ def resealed(text, change):
     return json.dumps(content | {"sha256": checksum(content["model"])})
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("door", ["sql", "cli"])
 def test_a_stored_model_predicts_as_r_does(door):
     options = {"entry": "entry", "strata": "site", "offset": "off", "weights": "w"}
@@ -182,6 +183,17 @@ def test_an_excess_hazard_model_is_stored(door):
     models = through(door, "fit", rows, **options, population=rates, model="excess_hazard").select("model")
     expected = ss.registry.excess_hazard(rows, rates, **options).survival(rows[:3], 2).pl()
     assert_columns(through(door, "model-predict", rows[:3], models=models, times=[2]), expected, 1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::survsql.DataWarning")
+def test_many_rows_come_back_with_their_own_keys_and_nulls(con):
+    new = "SELECT range AS id, if(range % 7 = 0, NULL, range / 9000) AS x, 'a' AS arm, range % 2 AS z FROM range(9001)"
+    rows = con.sql(f"WITH new AS ({new}) FROM surv_model_predict('by_z', 'new', keys := id) ORDER BY keys").pl()
+    fits = ss.cox(cohort(), **MODEL, group_by="z").fits
+    with pytest.warns(ss.DataWarning, match="missing"):
+        parts = [fit.predict(con.sql(new).pl().filter(z=z), keys=["id", "z"]).pl() for z, fit in fits.items()]
+    assert_columns(rows, pl.concat(parts).sort("id").rename({"id": "keys", "z": "grp"}), SAME)
+    assert rows["survival"].null_count() == 9001
 
 
 def test_each_row_is_scored_by_its_own_groups_model(con):
