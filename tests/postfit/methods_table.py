@@ -47,7 +47,7 @@ def judged(method, **options):
 
 METHODS = {
     "`tests`": lambda fit, rows: fit.tests(),
-    "`contrast`": lambda fit, rows: fit.contrast({"z": 1}),
+    "`contrast`": lambda fit, rows: fit.contrast({"z on initial -> 1" if hasattr(fit, "states") else "z": 1}),
     "`profile_limits`": lambda fit, rows: fit.profile_limits("z"),
     "`predict`": lambda fit, rows: fit.predict(rows.head(2), std_err=True),
     "`survival`": lambda fit, rows: fit.survival(rows.head(2), 10),

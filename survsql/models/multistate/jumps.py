@@ -27,7 +27,7 @@ class Jumps(NamedTuple):
     def matrices(self, place: Ints, size: int, n_states: int) -> Floats:
         """The hazards (size, n, K, K) from state to state, with each jump added in at its place."""
         found = np.zeros((size, self.hazard.shape[1], n_states, n_states))
-        np.add.at(found, (place, slice(None), self.source, self.target), self.hazard)
+        np.add.at(np.moveaxis(found, 1, -1), (place, self.source, self.target), self.hazard)
         return found
 
 
@@ -64,6 +64,6 @@ def chances(total: Floats, *, product: bool) -> tuple[Floats, Floats]:
 def chance_slopes(total: Floats, *, product: bool) -> tuple[Floats, Floats]:
     """The derivatives of `chances`."""
     if product:
-        return -1.0 * (total <= 1), -1.0 * (total > 1) / np.maximum(total, 1) ** 2
+        return np.where(total <= 1, -1.0, 0.0), -1.0 * (total > 1) / np.maximum(total, 1) ** 2
     stay, factor = chances(total, product=False)
     return -stay, np.divide(stay - factor, total, out=total / 3 - 0.5, where=total > 1e-5)

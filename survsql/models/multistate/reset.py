@@ -45,7 +45,7 @@ class Reset:
 
     def steps(self, jump_times: Floats, end: float) -> Floats:
         """The times at which a probability can change."""
-        return np.minimum(self.unit * np.arange(self._cells(np.array(end)) + 1), end)
+        return np.asarray(np.minimum(self.unit * np.arange(int(self._cells(np.array(end))) + 1), end), float)
 
     def horizon(self, time: float) -> float:
         """The latest jump that counts by this time."""
@@ -113,7 +113,7 @@ class _Series:
         self.size, self.padded = size, next_fast_len(4 * size, True)
         self.damping = _WRAPPED ** (np.arange(size) / self.padded)
 
-    def transform(self, terms: Floats) -> Array:
+    def transform(self, terms: Array) -> Array:
         return np.fft.rfft((terms.T * self.damping).T, self.padded, axis=0)
 
     def inverse(self, transformed: Array) -> Floats:
