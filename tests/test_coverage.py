@@ -135,6 +135,21 @@ def net_survival(folder, n=500):
     yield Rate("Pohar-Perme at 5 years", COVERAGE, covered(net.at(5), truth))
 
 
+def splines(n=300):
+    """The true law is Weibull, which every spline on the hazard scale contains. Other causes kill at the rate 0.2."""
+    random, replicate = np.random.default_rng([SEED, 21]), np.repeat(np.arange(MODEL_REPLICATES), n)
+    x = random.normal(size=len(replicate))
+    failure, other = weibull(random.exponential(size=len(x)), x), random.exponential(5, len(x))
+    model = {"distribution": "spline", "group_by": "replicate"}
+    found = ss.parametric(observed(random, failure, x=x, replicate=replicate), "time", "event", "x", **model)
+    yield Rate("Spline hazard ratio", COVERAGE, covered(found.table.filter(term="x"), math.exp(EFFECT)))
+    predicted = pl.concat(fit.survival({"x": 1.0}, 0.75).pl() for fit in found.fits.values())
+    yield Rate("Spline predicted survival", COVERAGE, covered(predicted, math.exp(-(0.75**SHAPE) * math.exp(EFFECT))))
+    rows = observed(random, np.minimum(failure, other), x=x, replicate=replicate)
+    found = ss.parametric(rows, "time", "event", "x", background="0.2", **model)
+    yield Rate("Spline excess hazard ratio", COVERAGE, covered(found.table.filter(term="x"), math.exp(EFFECT)))
+
+
 def cohorts(replicate, n=300, clusters=1000):
     """`x` has an effect, and `arm` has none."""
     random = np.random.default_rng([SEED, 1, replicate])
@@ -184,11 +199,12 @@ def models():
         yield Rate(*key, [bool(replicate[key]) for replicate in found])
 
 
+@pytest.mark.filterwarnings("ignore:.*hazard is negative")  # those cohorts count too
 def test_limits_cover_and_tests_keep_their_size(tmp_path):
     print("\n| Estimator | Rate | Cohorts | Nominal, % | Found, % | Monte Carlo error | Within bound |")
     print("|---|---|--:|--:|--:|--:|---|")
     rates = []
-    for scenario in (curves(), states(), net_survival(tmp_path), models()):
+    for scenario in (curves(), states(), splines(), net_survival(tmp_path), models()):
         for rate in scenario:
             print(rate, flush=True)
             rates.append(rate)

@@ -39,6 +39,7 @@ def with_rates(patients, population):
     return patients.with_columns(rate=np.array(rates), years=pl.col("days") / 365.25)
 
 
+@pytest.mark.thorough
 def test_the_model_from_dates_is_the_model_with_each_rows_rate(registry, any_blocks):
     options = {"distribution": "spline", "varying": "treated", "varying_df": 1}
     fit = ss.registry.excess_hazard(*registry, "stage + treated", **DATES, **options)
@@ -47,6 +48,7 @@ def test_the_model_from_dates_is_the_model_with_each_rows_rate(registry, any_blo
     assert_columns(fit.residuals("dfbeta", keys="id").pl(), plain.residuals("dfbeta", keys="id").pl(), 1e-6, 1e-9)
 
 
+@pytest.mark.thorough
 def test_a_period_is_late_entry_and_a_horizon_is_censoring(registry):
     fit = ss.registry.excess_hazard(*registry, "age", **DATES, period=(2016, 2019), years=4, df=2)
     opens = (pl.date(2015, 12, 31) - pl.col("diagnosis")).dt.total_days().clip(0) / 365.25
@@ -117,6 +119,7 @@ def by_quadrature(fit, row, population, tau):
     return np.array([-net[:-1] @ np.diff(expected), net[-1] * expected[-1], net[:-1] @ between, between.sum()])
 
 
+@pytest.mark.thorough
 def test_a_splines_measures_are_the_integrals_over_each_patients_own_rates(registry):
     patients, population = registry
     fit, few = (
@@ -129,6 +132,7 @@ def test_a_splines_measures_are_the_integrals_over_each_patients_own_rates(regis
     assert_columns(fit.life_expectancy(few, tau=25).table, life, 1e-5)
 
 
+@pytest.mark.thorough
 def test_net_survival_is_the_adjusted_curve_and_a_standard_weighs_its_age_groups(registry, any_blocks):
     fit = ss.registry.excess_hazard(*registry, "age + treated", **DATES, df=2, weights="1 + id % 2")
     for method in ("members", "direct"):
@@ -141,6 +145,7 @@ def test_net_survival_is_the_adjusted_curve_and_a_standard_weighs_its_age_groups
         fit.standardised_net_survival(times=5, standard={0: 1, 105: 3})
 
 
+@pytest.mark.thorough
 def test_a_fit_with_background_in_days_and_a_saved_fit_give_the_same_measures(registry, tmp_path):
     patients, population = registry
     fit = ss.registry.excess_hazard(*registry, "age", **DATES, df=2, where="treated")
@@ -161,6 +166,7 @@ def test_a_fit_with_background_in_days_and_a_saved_fit_give_the_same_measures(re
         ss.registry.crude_probabilities(loaded, rows, times=1)
 
 
+@pytest.mark.thorough
 def test_a_pickled_fit_keeps_what_places_its_patients_and_no_other_column(registry):
     fit = ss.registry.excess_hazard(*registry, "age", **DATES, df=1)
     copy = pickle.loads(pickle.dumps(fit))
@@ -169,6 +175,7 @@ def test_a_pickled_fit_keeps_what_places_its_patients_and_no_other_column(regist
         copy.residuals("dfbeta", keys="bmi")
 
 
+@pytest.mark.thorough
 def test_rates_in_the_wrong_unit_are_doubted(registry):
     with pytest.warns(ss.FitWarning) as caught:
         ss.parametric(with_rates(*registry), "days", "died", background="rate")

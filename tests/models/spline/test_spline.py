@@ -71,6 +71,7 @@ def test_an_effect_that_varies_is_flexsurvs():
     predicts_like_flexsurv(breast(df=2, varying="hormon"), R()["varying"])
 
 
+@pytest.mark.thorough
 def test_late_entry_weights_and_chosen_knots_are_flexsurvs(any_blocks):
     like_flexsurv(spline(entry="entry", weights="w", scale="odds", knots=[6, 20], boundary_knots=[1, 40]), R()["entry"])
 
@@ -125,6 +126,7 @@ def test_effects_with_knots_of_their_own_are_rstpm2s(case):
 
 
 @pytest.mark.parametrize(("scale", "family"), [("hazard", "weibull"), ("odds", "loglogistic"), ("normal", "lognormal")])
+@pytest.mark.thorough
 def test_a_straight_line_is_the_plain_family(scale, family):
     options = {"entry": "entry", "sampling_weights": "sw", "cluster": "id"}
     fit = spline(df=1, scale=scale, **options)
@@ -134,6 +136,7 @@ def test_a_straight_line_is_the_plain_family(scale, family):
     assert_close(fit.concordance().estimate, plain.concordance().estimate, SAME)
 
 
+@pytest.mark.thorough
 def test_a_factor_that_varies_on_the_baselines_knots_is_a_fit_for_each_level():
     knots = {"knots": [8, 20], "boundary_knots": [1, 50]}
     fit, apart = spline("arm", varying="arm", **knots), spline(None, group_by="arm", **knots).fits
@@ -148,6 +151,7 @@ def test_a_factor_that_varies_on_the_baselines_knots_is_a_fit_for_each_level():
     assert_close(fit.tests(against=constant).table["statistic"][0], tests["statistic"][1])
 
 
+@pytest.mark.thorough
 def test_a_covariate_far_from_zero_and_times_in_days_change_nothing():
     rows = gbsg().with_columns(born=1990 - pl.col("age"))
     fit = ss.parametric(rows, "rfstime", "status", "hormon + born", distribution="spline", df=4, varying="born")
@@ -162,6 +166,7 @@ def test_an_aliased_column_is_aliased_with_every_function_of_time():
     assert_close(fit.loglik, spline("z", varying="z").loglik, SAME)
 
 
+@pytest.mark.thorough
 def test_a_term_that_varies_has_no_one_ratio():
     fit = breast(df=2, varying="hormon")
     assert fit.table.filter(pl.col("hazard_ratio").is_not_null())["term"].to_list() == ["age"]
@@ -180,6 +185,7 @@ def test_a_term_that_varies_has_no_one_ratio():
 
 
 @pytest.mark.parametrize("options", [{"scale": "normal"}, {"df": 4, "varying": "hormon + age", "varying_df": 3}])
+@pytest.mark.thorough
 def test_sql_and_a_saved_model_predict_as_the_fit_does(options, tmp_path):
     fit, women = breast(**options), pl.DataFrame(WOMEN)
     expected = fit.survival(women, [0, 2, 12]).pl()
@@ -197,6 +203,7 @@ def test_a_model_saved_when_splines_were_new_still_opens():
     assert "excess hazard" in repr(loaded)
 
 
+@pytest.mark.thorough
 def test_selection_keeps_the_knots():
     found = ss.selection.stepwise(breast("hormon + age + nodes"))
     assert sorted(found.fit.terms) == ["hormon", "nodes"]
