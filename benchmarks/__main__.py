@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import chart
+from benchmarks import chart, splines
 from benchmarks.jobs import Job, suites
 from benchmarks.runner import Measure, Runner
 
@@ -21,6 +21,8 @@ def _held_to(text: str, target: str, met: bool | None) -> str:
 
 def _peer_name(program: str) -> str:
     module, name = program.split(".")
+    if name in splines.PEERS:
+        return name
     return "R" if module == "R" else name.rpartition("_")[0].replace("_parquet", " fit_parquet")
 
 
