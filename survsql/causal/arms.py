@@ -44,7 +44,7 @@ def arm_sums(block: Block, log_odds: Floats, adjustment: Floats, overall: float)
 
     def by_arm(values: tuple[Floats, ...], place: Ints | int = 0, size: int = 1) -> Floats:
         index = (arm * size + place).astype(np.intp, copy=False)
-        return np.array([np.bincount(index, each, 2 * size) for each in values]).reshape(2, 2, size)
+        return np.array([np.bincount(index, each, 2 * size) for each in values], float).reshape(2, 2, size)
 
     spread = np.array([weight * is_in for weight in stages for is_in in (~block["event"], block["event"])])
     histogram = by_arm(stages, np.minimum(expit(log_odds) * BINS, BINS - 1).astype(np.intp), BINS)

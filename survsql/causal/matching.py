@@ -176,7 +176,7 @@ def _steady_centre(cohort: Cohort, columns: list[str]) -> Floats:
     if not columns:
         return np.zeros(0)
     (least,) = cohort.session.rows(cohort.query(f"SELECT {', '.join(f'min({x})' for x in columns)} FROM cohort"))
-    return np.nan_to_num(np.array(least, float))
+    return np.asarray(np.nan_to_num(np.array(least, float)))
 
 
 def _steady_score(state: FitState, rows: ModelRows) -> Linear:
@@ -219,7 +219,7 @@ def _in_order(rows: ModelRows, score: Linear) -> tuple[Arm, Arm, float]:
         last, n_strata = label[-1:], stratum[-1]
         moments += (value - centre).sum(), ((value - centre) ** 2).sum()
         for i, chosen in enumerate((treated, ~treated)):
-            end = filled[i] + np.count_nonzero(chosen)
+            end = filled[i] + int(np.count_nonzero(chosen))
             for array, values in zip(arms[i], (stratum, value, row), strict=True):
                 array[filled[i] : end] = values[chosen]
             filled[i] = end

@@ -189,9 +189,10 @@ def meta_analysis(
     weight = 1 / (trials.variance + tau_squared) if method == "random" else precision
     ratio = "odds_ratio" if odds_ratios else "hazard_ratio"
     table = _table(trials, weight, hartung_knapp, conf_level).rename({"hazard_ratio": ratio})
-    pooled = table.select(ratio, "lower", "upper", "p_value").row(-1, named=True)
+    pooled: dict[str, Any] = dict.fromkeys(("hazard_ratio", "odds_ratio"))
+    pooled |= table.select(ratio, "lower", "upper", "p_value").row(-1, named=True)
     return MetaAnalysis(
-        **{"hazard_ratio": None, "odds_ratio": None} | pooled,
+        **pooled,
         sql=trials.sql,
         method=method,
         conf_level=conf_level,

@@ -78,8 +78,8 @@ class AdjustedCurves(Result):
         """
         check_choice("scale", scale, ("survival", "risk"))
         recipe, base = self._of_means, reference_number(self._curves.labels, reference)
-        at, survival, *errors = recipe.survival(times, base)
-        parts = (at, 1 - survival if scale == "risk" else survival, *errors)
+        at, survival, variance, covariance = recipe.survival(times, base)
+        parts = (at, 1 - survival if scale == "risk" else survival, variance, covariance)
         return contrast_table(self._curves.labels, base, "time", *parts, self.conf_level, risk_ratio=scale != "risk")
 
     def restricted_mean(self, tau: Times) -> pl.DataFrame:

@@ -78,7 +78,7 @@ class Standardisation:
         """What the sampling of the rows adds to the variance of their mean `survival` (groups, m)."""
         with self._rows(predictor) as (rows, views):
             weight = rows.blocks.sum(partial(_weights, views=views))
-            return _sampling(rows, views, partial(_survival, predictor), times, survival, weight, 0)[0]
+            return np.asarray(_sampling(rows, views, partial(_survival, predictor), times, survival, weight, 0)[0])
 
     def restricted_means(self, asked: Times, base: int) -> Moments:
         """The areas under the mean curves. Each is exact; with very many steps its variance is found by quadrature."""
@@ -113,7 +113,10 @@ class Standardisation:
     @contextmanager
     def _rows(self, predictor: Predictor) -> Iterator[tuple[ModelRows, list[View]]]:
         """`adjusted_curves` has given every warning that there is to give about these rows."""
-        fields, connection = label_fields("group", self.group_by), self.newdata and self.newdata.connection
+        fields, connection = (
+            label_fields("group", self.group_by),
+            None if self.newdata is None else self.newdata.connection,
+        )
         with (
             quiet(),
             open_new_rows(self.state, self.newdata, strata=True, fields=fields, connection=connection) as cohort,
