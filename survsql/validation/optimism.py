@@ -83,7 +83,7 @@ def internal(
         raise DataError("Internal validation needs the rows that the model was fitted to, and a saved model has none.")
     if not state.has("time") or not state.has("event"):
         raise DataError("Internal validation needs the times and events that a model was fitted to. This has none.")
-    if state.has("entry") and not state.has("cluster"):
+    if state.has("entry") and not (state.has("cluster") or state.has("frailty")):
         warn(
             "The rows have late entry and no cluster. If a subject has several, fit with cluster to keep them together."
         )
@@ -164,7 +164,7 @@ def _measures(state: FitState, study: Study | None, times: Floats) -> Measures:
         if has_score:
             found["concordance", None] = concordance_of(rows, state.model.risk_score(state).ordering).estimate
         if has_slope:
-            found["slope", None] = _slope(replace(state, study=study or state.study)) if rows.tally.n_events else None
+            found["slope", None] = _slope(replace(state, study=study or state.study))
         if predictor is None:
             return found
         risks = risks_of(state, rows, times, predictor).checked()
@@ -181,8 +181,12 @@ def _slope(state: FitState) -> float | None:
     terms = zip(state.maximum.estimate[state.slopes].tolist(), state.columns, strict=True)
     if not (products := [f"{literal(coef)} * ({sql})" for coef, sql in terms if coef]):
         return None
-    with state.reopened() as cohort:  # a list, because DuckDB limits the depth of a long sum
-        return refitted_slope(cohort, f"list_sum([{', '.join(products)}])", state.model, state.conf_level)["slope"]
+    linear = f"list_sum([{', '.join(products)}])"  # a list, because DuckDB limits the depth of a long sum
+    with state.reopened() as cohort:
+        try:
+            return refitted_slope(cohort, linear, state.model, state.conf_level)["slope"]
+        except DataError:  # a fold may not suit the model, as when it has no events or only one frailty's group
+            return None
 
 
 def _table(apparent: Measures, optimism: Floats) -> pl.DataFrame:

@@ -1,6 +1,7 @@
 """Bootstrap samples and folds of a fit's rows, as studies that the same model can be fitted to.
 
-The unit is a cluster if the fit has any, and otherwise a subject: a row with a frequency weight is that many subjects.
+The unit is a cluster, a frailty's group or a matched set if the fit has any, and otherwise a subject: a row with a
+frequency weight is that many subjects.
 The rows are kept once, in an order that depends only on their values, and each resample is streamed from them.
 """
 
@@ -20,6 +21,7 @@ from survsql.engine.quoting import identifier
 from survsql.engine.spool import Spool
 from survsql.errors import DataError
 from survsql.fitting.state import FitState
+from survsql.models.designs.matched import ConditionalLogistic
 
 _UNIT, _COUNT, _COPY = "survsql_unit", "survsql_count", "survsql_copy"
 _DRAWN_AT_ONCE = 2**16  # units; a batch is cut here too, so that the draws do not depend on how DuckDB cut them
@@ -37,18 +39,17 @@ class Resampler:
             state.check_unchanged(load_rows(cohort, []))
         with state.reopened() as cohort:
             study, session = cohort.study, cohort.session
-            self._clustered, self._copies = cohort.has("cluster"), copies
+            stems = ("cluster", "frailty", *["stratum"] * isinstance(state.model, ConditionalLogistic))
+            self._families = {stem: cohort.labels(stem) for stem in stems if cohort.has(stem)}
+            self._clustered, self._copies = bool(self._families), copies
             self._counted = not self._clustered and cohort.has("frequency")
             own = [name for name, item in cohort.fields.items() if item.kind != "carried"]
             used = [name for name in cohort.columns.types if name in study.source.used]
             cohort.add(*label_fields("kept", used, "carried"))
             kept = ", ".join(f"kept_{i} AS {identifier(name)}" for i, name in enumerate(used))
-            values = ", ".join(f"{name} ASC NULLS LAST" for name in own)
-            unit = (
-                "dense_rank() OVER (ORDER BY cluster ASC)"
-                if self._clustered
-                else f"row_number() OVER (ORDER BY {values})"
-            )
+            order = next(([item.name for item in labels] for labels in self._families.values()), own)
+            values = ", ".join(f"{name} ASC NULLS LAST" for name in order)
+            unit = f"{'dense_rank' if self._clustered else 'row_number'}() OVER (ORDER BY {values})"
             select = f"SELECT {kept}, {unit} - 1 AS {_UNIT}, weight AS {_COUNT} FROM cohort ORDER BY {_UNIT} ASC"
             self._rows = Spool(lasting_budget(session))
             for batch in session.batches(cohort.query(select)):
@@ -126,7 +127,7 @@ class Resampler:
         if self._counted:
             return tuple(Field("frequency", _COUNT, "weight") if item.name == "frequency" else item for item in fields)
         if self._clustered and self._copies == "apart":
-            return (*fields, Field(f"cluster_{sum(item.role == 'cluster' for item in fields)}", _COPY, "label"))
+            return (*fields, *(Field(f"{stem}_{len(own)}", _COPY, "label") for stem, own in self._families.items()))
         if not self._clustered and self._copies == "together":
             return (*fields, Field("cluster_0", _UNIT, "label"))
         return fields

@@ -136,3 +136,18 @@ def test_an_additive_model_is_judged_by_its_curves(rows):
     found = ss.validation.internal(fit, repeats=2, times=12).table.filter(measure="auc")
     assert_close(found["apparent"], ss.validation.auc(rows, "time", "event", "z", times=12).table["auc"])
     assert found["n_resamples"][0] == 2
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::survsql.FitWarning", "ignore::survsql.DataWarning")
+@pytest.mark.parametrize(
+    "fitted",
+    [
+        lambda rows: ss.conditional_logistic(rows, "event", "x + z + age", strata="site"),
+        lambda rows: ss.cox(rows, "time", "event", "x + z + age", frailty="site"),
+    ],
+)
+def test_matched_sets_and_frailty_groups_are_never_split(rows, fitted):
+    expected = held_out(rows, fitted, lambda fit, held: fit.concordance(held).estimate)
+    assert_close(ss.validation.internal(fitted(rows), method="folds", folds=3).table["corrected"][0], expected)
+    assert ss.validation.internal(fitted(rows), repeats=2).table["n_resamples"][0] == 2
