@@ -11,13 +11,14 @@ from survsql import progress
 from survsql.arrays import Bools, Floats
 from survsql.data.cohort import Cohort
 from survsql.data.formula.design import Design
+from survsql.data.rows.loading import load_rows
 from survsql.data.rows.model_rows import ModelRows
 from survsql.engine.blocks import Block
 from survsql.engine.risk_sets.sums import RiskSets
 from survsql.engine.spark.tasks import not_covered
 from survsql.errors import DataError, FitWarning, check_choice, warn
 from survsql.fitting.penalties import Moments, moments
-from survsql.fitting.state import FitState, Inputs, read_rows
+from survsql.fitting.state import FitState, Inputs
 from survsql.models.cox.likelihood import PartialLikelihood
 from survsql.models.penalised.folds import Folds, deviances
 from survsql.models.penalised.likelihoods import ManyLikelihoods
@@ -35,7 +36,8 @@ def fit_penalised(model: PenalisedCox, cohort: Cohort, design: Design) -> FitSta
     cohort.collapse()
     penalised = _penalised_columns(model, design)
     folds = None if len(model.penalty) == 1 else Folds.of(cohort, model.folds, model.seed)
-    rows = read_rows(model, cohort, [column.sql for column in design.columns], {"fold": folds.sql} if folds else None)
+    # A path makes dozens of passes, so rows beyond the budget go to disk, and the source is never read again.
+    rows = load_rows(cohort, [column.sql for column in design.columns], extra={"fold": folds.sql} if folds else None)
     model.check(rows)
     rows = replace(rows, width=2 * model.n_penalties)
     # These sums come first, because arranging the rows may move each stratum to the means.
