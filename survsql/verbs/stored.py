@@ -184,6 +184,7 @@ def _model_verb(method: str, verbs: Sequence[Verb]) -> ModelVerb:
         echoes=echoes,
         by_group=grouped,
         title=verbs[0].title,
+        plot=verbs[0].plot if method.startswith(("calibration", "net_benefit")) else None,
         methods=steps,
         stands_for=tuple(dict.fromkeys(verb.name for verb in verbs)),
     )

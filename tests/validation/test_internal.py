@@ -37,6 +37,7 @@ def test_leaving_out_one_cluster_at_a_time_equals_doing_so_by_hand(rows):
     assert_close(found["corrected"], np.mean(expected, axis=0))
 
 
+@pytest.mark.thorough
 def test_the_bootstrap_is_seeded_and_ignores_the_order_of_the_rows(rows):
     def optimism(rows, seed):
         fit = ss.cox(rows, "time", "event", "x + arm", weights="w")
@@ -47,6 +48,7 @@ def test_the_bootstrap_is_seeded_and_ignores_the_order_of_the_rows(rows):
     assert optimism(rows, 2)[0] != first[0]
 
 
+@pytest.mark.thorough
 def test_a_search_is_repeated_in_each_fold():
     rows, terms = noise(80, 25)
     found = ss.selection.univariable(ss.cox(rows, "t", "e", terms), p_enter=0.25)
@@ -56,7 +58,7 @@ def test_a_search_is_repeated_in_each_fold():
     assert repeated["corrected"][0] < min(0.56, as_if_planned["corrected"][0] - 0.04)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_copies_of_a_subject_do_not_hide_overfitting_if_they_are_a_cluster():
     rows, terms = noise(100, 10)
     fit = ss.cox(pl.concat([rows] * 5), "t", "e", terms, cluster="id")
@@ -65,6 +67,7 @@ def test_copies_of_a_subject_do_not_hide_overfitting_if_they_are_a_cluster():
     assert found["corrected"][1] < 0.6
 
 
+@pytest.mark.thorough
 def test_a_penalty_is_tuned_again_in_each_fold(rows):
     def fitted(rows):
         options = {"cluster": "site", "fold_by": "id % 2", "n_penalties": 6, "l1_ratio": 0.5}

@@ -110,6 +110,7 @@ def test_unos_concordance_with_competing_risks_is_the_sum_over_pairs(rows, any_b
     assert_close([found.estimate, found.std_err], [estimate, np.linalg.norm(excess.sum(0) + excess.sum(1))], SAME)
 
 
+@pytest.mark.thorough
 def test_splitting_follow_up_changes_nothing(rows, any_blocks):
     whole = rows.with_row_index("subject").with_columns(entry=0.0, cut=(pl.col("time") / 2).floor())
     halves = [whole.filter(pl.col("cut") > 0).with_columns(time="cut", event=0), whole.with_columns(entry="cut")]
@@ -135,6 +136,7 @@ def test_net_benefit_with_competing_risks_agrees_with_survfit(rows, any_blocks):
     assert_close(found.table["net_benefit"], [*answers()["competing_benefit"], 0])
 
 
+@pytest.mark.thorough
 def test_the_slope_with_competing_risks_is_fine_and_grays(rows):
     found = validation.calibration(rows, "time", "cause", "a", of=1, times=12, bins=1, weights="w").table
     cut = rows.with_columns(pl.col("cause") * (pl.col("time") <= 12), u=(-(1 - pl.col("a")).log()).log())
@@ -143,7 +145,7 @@ def test_the_slope_with_competing_risks_is_fine_and_grays(rows):
 
 
 @pytest.mark.parametrize("method", ["auc", "calibration", "net_benefit"])
-@pytest.mark.parametrize("strata", [None, "site"])
+@pytest.mark.parametrize("strata", [None, pytest.param("site", marks=pytest.mark.thorough)])
 def test_a_fit_gives_what_its_predictions_give(rows, method, strata):
     fit = ss.cox(rows, "time", "event", "x + arm", strata=strata)
     expected = getattr(validation, method)(rows, "time", "event", f"1 - {fit.to_sql('survival', 12)}", times=12)
@@ -191,6 +193,7 @@ def test_bad_input_is_refused(rows, measure):
 
 
 @pytest.mark.parametrize("door", ["sql", "cli"])
+@pytest.mark.thorough
 def test_every_door_gives_rs_answers(rows, door):
     outcome = {"time": "time", "event": "event"}
     found = through(door, "validate-concordance", rows, **outcome, score="a", against="b", method="uno")

@@ -93,6 +93,7 @@ def test_the_path_starts_where_the_first_term_enters(rows):
     assert (len(counts), counts[0], counts[1]) == (50, 2, 3)
 
 
+@pytest.mark.thorough
 def test_random_folds_depend_on_the_seed_and_not_on_the_order_of_the_rows(rows):
     def deviance(rows, **options):
         return (
@@ -151,6 +152,7 @@ def test_ridge_logistic_regression_agrees_with_glmnet(rows, tmp_path):
 
 
 @pytest.mark.parametrize("door", ["sql", "cli"])
+@pytest.mark.thorough
 def test_every_door_gives_glmnets_answers(rows, door):
     options = {"time": "time", "event": "event", "formula": FORMULA, "ties": "breslow"}
     expected = r_answers("validation")["lasso"]
@@ -179,6 +181,7 @@ def test_sparse_columns_meet_the_conditions_for_a_minimum(claims, any_blocks):
     assert 20 < (fit.table["coef"] == 0).sum() < 100
 
 
+@pytest.mark.thorough
 def test_sparse_columns_are_cross_validated_as_dense_ones(claims):
     """Adding 1 to a column changes no coefficient, and leaves it no zeros."""
     rows, formula, x = claims
