@@ -65,6 +65,14 @@ def test_a_rare_level_that_others_determine_is_aliased(options):
     assert fit.converged
 
 
+def test_a_flag_whose_few_events_the_sample_misses(rows, many_blocks, monkeypatch):
+    chosen = rows.with_row_index().filter(pl.col("index") % 8 == pl.col("event").cast(int)).head(30)["id"]
+    flagged = rows.with_columns(rare=pl.col("id").is_in(chosen.to_list()))
+    found = ss.cox(flagged, "time", "event", ["rare", *FLAGS])
+    monkeypatch.setattr(tuning, "WARM_START_ROWS", 10**9)
+    assert_columns(found.table, ss.cox(flagged, "time", "event", ["rare", *FLAGS]).table, 1e-7)
+
+
 def test_sums_of_sparse_rows_are_those_of_the_array():
     from scipy.sparse import csr_array
 

@@ -23,7 +23,7 @@ from survsql.engine.risk_sets.levelling import levelled
 from survsql.engine.risk_sets.sums import RiskSets
 from survsql.engine.session import Session
 from survsql.numerics.sparse_rows import Matrix, SparseRows
-from survsql.numerics.sums import column_sums
+from survsql.numerics.sums import column_sums, sum_by_index
 
 CODED = {"stratum": "strata", "cluster": "clusters", "frailty": "groups"}  # families of labels, and their tables
 
@@ -127,7 +127,8 @@ class ModelRows:
             return None
         step = max(8, min(20, self.n_rows // 30_000), self.n_rows // tuning.MOST_SAMPLED_ROWS)
         blocks = self.blocks.sample(step, new_store(self.cohort.session))
-        if not blocks.packed.sum(lambda block: int(np.sum(block.get("event", 1)))):
+        n_events, rows, events = blocks.packed.sum(_count_events)
+        if not n_events or rows[events == 0].any():  # the sample's search would spend long on an infinite coefficient
             return None
         return replace(self, blocks=blocks, n_rows=blocks.n_rows, event_sums=None, can_sample=False)
 
@@ -271,6 +272,16 @@ def finish_rows(
         unit,
         event_sums,
     )
+
+
+def _count_events(block: Block) -> tuple[int, Floats, Floats]:
+    """The number of events. Then for each sparse column, the rows and the events at which it is not zero."""
+    x: Matrix = block["x"]
+    event = block["event"] if "event" in block else np.ones(len(x), bool)
+    if not isinstance(x, SparseRows):
+        return int(event.sum()), np.zeros(0), np.zeros(0)
+    rows, events = (sum_by_index(x.columns, x.shape[1], x.of_values(each)) for each in (np.ones(len(x)), event * 1.0))
+    return int(event.sum()), rows, events
 
 
 def _plain(n_columns: int) -> DesignMatrix:
