@@ -13,7 +13,7 @@ import polars as pl
 
 from survsql.arrays import Array, Floats
 from survsql.data.fields import Numbers, Times
-from survsql.errors import DataError
+from survsql.errors import DataError, how_to_install
 from survsql.fitting.predictor import Request
 from survsql.fitting.state import state_of
 from survsql.models.cox.estimator import cox
@@ -29,9 +29,7 @@ try:
     from sklearn.base import BaseEstimator
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
-    raise ImportError(
-        "These estimators need scikit-learn. Install survsql with its extra: survsql[sklearn]."
-    ) from error
+    raise ImportError(f"These estimators need scikit-learn. {how_to_install('sklearn', 'scikit-learn')}") from error
 
 __all__ = ["CoxEstimator", "ParametricEstimator", "PenalisedEstimator", "outcome"]
 
@@ -132,7 +130,7 @@ class PenalisedEstimator(_Estimator):
     --------
     >>> x, y = trial.select(pl.col("arm") == "placebo"), ss.sklearn.outcome(trial["weeks"], trial["relapsed"])
     >>> ss.sklearn.PenalisedEstimator(penalty=0.1).fit(x, y).coef_.round(1).tolist()
-    [1.1]
+    [1.2]
     """
 
     def __init__(

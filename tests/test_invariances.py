@@ -23,7 +23,7 @@ ROWS = pl.DataFrame(
 ).with_columns(e=pl.col("c") > 0)
 REPEATED = ROWS[np.repeat(np.arange(_N), ROWS["w"])].sample(fraction=1, shuffle=True, seed=1)
 GIVEN = {"time": "t", "event": "e", "cause": "c", "group_by": "g", "entry": "start", "strata": "s"}
-NEEDED = {"times": [4, 9], "tau": [10], "lower": "t", "upper": "t + 2", "scores": [0, 1], "width": 4}
+NEEDED = {"times": [4, 9], "tau": [10], "lower": "t", "upper": "t + 2", "scores": [0, 1], "width": 4, "outcome": "c"}
 COUNTED = [name for name, verb in all_verbs().items() if verb.counted and name != "logrank-factorial"]
 
 
@@ -32,7 +32,10 @@ def test_rows_that_sql_merges_are_rows_with_weights(name):
     names = {argument.name for argument in all_verbs()[name].arguments} - ({"entry"} if name == "gray-test" else set())
     arguments = {key: value for key, value in (GIVEN | NEEDED).items() if key in names}
     arguments.pop("times" if name == "hazard" else "", None)
-    weighted = through("python", name, ROWS, weights="w", **arguments).select(pl.selectors.numeric())
+    arguments |= {"method": "maxcombo"} if name == "logrank-components" else {}
+    weighted = through("python", name, ROWS, weights="w", **arguments).select(
+        pl.selectors.numeric() - pl.selectors.matches("^s$")
+    )
     assert_columns(through("sql", name, REPEATED, **arguments).select(weighted.columns), weighted)
 
 

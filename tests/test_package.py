@@ -33,7 +33,8 @@ def test_every_public_function_and_method_has_an_example():
 
 
 def test_no_public_function_swallows_options():
-    swallowing = [f.__qualname__ for f in [*public_functions(), *public_methods()] if inspect.getfullargspec(f).varkw]
+    everything = map(inspect.unwrap, [*public_functions(), *public_methods()])
+    swallowing = [f.__qualname__ for f in everything if inspect.getfullargspec(f).varkw]
     assert swallowing == []
 
 

@@ -17,7 +17,8 @@ def _models(*without: str, **renamed: str) -> tuple[Call, ...]:
 
 
 def _report(name: str, what: str, function: str, columns: str, *, of_model: bool = False) -> Verb:
-    calls = (*[_models("group_by")] * of_model, Call(f"report.{function}", without=("names",)), (_SUPPRESS,))
+    fitted = [_models("group_by")] if of_model else []
+    calls: tuple[Call | tuple[Call, ...], ...] = (*fitted, Call(f"report.{function}", without=("names",)), (_SUPPRESS,))
     return Verb(name, what, calls, f"{columns} suppressed:flag", plot=draw if of_model else None, is_document=True)
 
 

@@ -45,7 +45,8 @@ def test_before_the_first_time_and_after_the_last():
         pl.DataFrame({"t": [1, 2, 1, 2], "e": [1, 0, 1, 1], "g": list("aabb")}), "t", "e", group_by="g"
     )
     assert km.at([0, 9])["survival"].to_list() == [1, None, 1, 0]
-    assert km.restricted_mean(9)["mean"].to_list() == [None, 1.5]
+    with pytest.warns(ss.DataWarning, match="largest tau that works in every group is 2"):
+        assert km.restricted_mean(9)["mean"].to_list() == [None, 1.5]
 
 
 def test_several_group_columns_keep_their_names_and_types():

@@ -92,12 +92,11 @@ def test_other_ways_of_fitting_are_saved(options, trial, path):
     assert ss.load(path).survival(trial, times=9).pl().equals(fit.survival(times=9).pl())
 
 
-def test_a_frailty_fit_scores_but_has_no_curves(path):
+def test_a_frailty_fit_scores_without_its_frailties(path):
     fit = ss.cox(simulated(), "time", "event", "x", frailty="arm")
     assert_close(fit.predict().pl().to_series(), simulated()["x"] * fit.table["coef"][0], SAME)
-    for call in (fit.baseline, fit.quantiles, fit.adjusted_curves, lambda: fit.save(path)):
-        with pytest.raises(ss.DataError, match="not available with a frailty"):
-            call()
+    fit.save(path)
+    assert_close(ss.load(path).predict(simulated()).pl().to_series(), simulated()["x"] * fit.table["coef"][0], SAME)
 
 
 def test_a_failed_save_leaves_the_old_file(path, monkeypatch):

@@ -131,8 +131,11 @@ def functions():
     return found
 
 
-def results():
-    """For each call, its class and its columns; and for each class, its attributes and its methods' parameters."""
+def results(released=()):
+    """For each call, its class and its columns; and for each class, its attributes and its methods' parameters.
+
+    A new subclass of a `released` class goes by that class's name, and so is held to all that it had.
+    """
     year, age = (axis.ravel() for axis in np.meshgrid(np.arange(2000, 2010), np.arange(100)))
     names = {
         "ss": ss,
@@ -151,7 +154,9 @@ def results():
             if isinstance(value, duckdb.DuckDBPyRelation):
                 kind, frame = "relation", value.limit(1).pl()
             else:
-                kind, frame = type(value).__name__, value if isinstance(value, pl.DataFrame) else value.table
+                lineage = [parent.__name__ for parent in type(value).__mro__]
+                kind = next((name for name in lineage if name in released), lineage[0])
+                frame = value if isinstance(value, pl.DataFrame) else value.table
             columns[call] = {"class": kind, "columns": [[name, str(dtype)] for name, dtype in frame.schema.items()]}
             if kind not in ("relation", "DataFrame"):
                 classes[kind] = {name: _member(value, name) for name in dir(value) if not name.startswith("_")}

@@ -44,7 +44,7 @@ def test_functions_keep_their_arguments_and_defaults():
 
 
 def test_results_keep_their_columns_attributes_and_methods():
-    columns, classes = surface.results()
+    columns, classes = surface.results(RELEASED["classes"])
     assert {call: columns[call] for call in RELEASED["results"]} == RELEASED["results"]
     assert {name: found for name, old in RELEASED["classes"].items() if (found := changes(old, classes[name]))} == {}
 

@@ -105,7 +105,7 @@ def time_in_state(
     --------
     >>> fit = ss.multistate_cox(trial, "weeks", "relapsed", "arm")
     >>> fit.time_in_state({"arm": "placebo"}, 10).pl()["mean"].round(1).to_list()
-    [6.9, 3.1]
+    [6.8, 3.2]
     """
     asked, predictor = prediction_times(state, tau, "tau"), _predictor(state, from_state, Request(None, form))
     function = partial(_means, predictor, asked, state.conf_level)

@@ -204,10 +204,11 @@ class MultiStateCox(Model):
             with state.rows() as rows:
                 end = last_times(rows, Strata.of(rows))
                 for own, beta in zip(self._rows(rows), self.effects.matrices @ state.maximum.estimate, strict=True):
-                    known.append(
-                        own and replace(estimate_baseline(own, beta, self.ties, *means, product=False), end=end)
-                    )
-                    scales += [] if own is None else [weight_scale(own)]
+                    if own is None:
+                        known.append(None)
+                        continue
+                    known.append(replace(estimate_baseline(own, beta, self.ties, *means, product=False), end=end))
+                    scales.append(weight_scale(own))
             warn_of_scale(float(np.median(scales)), "The standard errors and limits of predicted curves")
             state.cache["baselines"] = known
         return known

@@ -173,7 +173,7 @@ class StateProbabilities(Predictor):
         for stratum, members in self._alike(block.get("stratum", np.zeros(n, np.intp)), n):
             first, last = np.searchsorted(self.table["stratum"], [stratum, stratum + 1])
             own, end = self.table["time"][first:last], self.end[int(stratum)]
-            for after, alike in self._alike(block["after"][members] if "after" in block else 0.0 * members, n):
+            for after, alike in self._alike(block["after"][members] if "after" in block else np.zeros(len(members)), n):
                 within = np.minimum(times[order], max(end - after, 0))
                 begin = first + (np.searchsorted(own, after, "right") if "after" in block else 0)
                 horizon = self.clock.horizon((after + within[-1]) * _ROUNDING)

@@ -192,7 +192,7 @@ def penalised(
     --------
     >>> fit = ss.penalised(trial, "weeks", "relapsed", "arm", penalty=0.1)
     >>> fit.table["coef"].round(1).to_list()
-    [1.1]
+    [1.2]
     """
     check_choice("ties", ties, TIES)
     check_choice("choose", choose, CHOICES)

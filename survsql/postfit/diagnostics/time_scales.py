@@ -104,7 +104,7 @@ def failure_before(pooled: RiskSets, store: Store) -> Iterator[Floats]:
     def surviving(sums: RiskSums) -> Stored:
         return store.keep(np.maximum(1 - sums.event_times.n_event / sums.at_risk, 0))
 
-    survival = np.ones(1)
+    survival: Floats = np.ones(1)
     for shares in reversed(list(pooled.sweep(_subjects, surviving))):
         survival = np.cumprod(np.concatenate([survival[-1:], shares[:]]))
         yield 1 - survival[:-1]

@@ -235,7 +235,6 @@ def test_more_frailty_groups_than_memory_holds_are_refused():
         ({"firth": True}, True),
         ({"ties": "exact-marginal"}, True),
         ({"ties": "exact-discrete"}, False),
-        ({"frailty": "arm"}, False),
     ],
     ids=str,
 )
@@ -258,4 +257,11 @@ def test_later_methods_are_right_or_refused(options, has_baseline, tmp_path):
         refused += [fit.baseline, fit.residuals, lambda: fit.save(path), lambda: fit.survival(rows, times=[9])]
     for method in refused:
         with pytest.raises(ss.DataError, match="not available with"):
+            method()
+
+
+def test_a_frailty_fit_refuses_the_diagnostics_of_independent_subjects():
+    fit = ss.cox(simulated().head(100), "time", "event", "x", frailty="arm")
+    for method in (fit.ph_test, fit.goodness_of_fit, fit.cumulative_residuals, lambda: fit.time_effects("x")):
+        with pytest.raises(ss.DataError, match="frailty"):
             method()
