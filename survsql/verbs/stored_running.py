@@ -15,10 +15,10 @@ from survsql.engine.quoting import identifier
 from survsql.engine.session import Session
 from survsql.engine.spool import to_frame
 from survsql.errors import DataError, check_choice
+from survsql.fitting.reattaching import with_inputs, with_rows
 from survsql.fitting.saving import Group, SavedModel, is_model_file, label_texts, model_text, parse_models, read_models
 from survsql.fitting.state import FitState, state_of
 from survsql.models.catalogue import loaded_state, result_of
-from survsql.models.reattaching import with_inputs, with_rows
 from survsql.postfit.fit import Fit, as_result
 from survsql.postfit.prediction.new_rows import prediction_times
 from survsql.registry.excess.fit import ExcessFit

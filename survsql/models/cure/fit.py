@@ -9,6 +9,7 @@ from duckdb import DuckDBPyConnection, DuckDBPyRelation
 from survsql.arrays import Floats
 from survsql.data.fields import Column, Labels, Rows, survival_fields
 from survsql.data.formula.terms import Formula
+from survsql.data.intervals import with_outcomes
 from survsql.data.landmark import enters_at_survived_to
 from survsql.data.reading.sources import takes_where
 from survsql.data.study import Study
@@ -21,7 +22,6 @@ from survsql.models.cure.families import CureFamily
 from survsql.models.cure.model import Cure
 from survsql.models.excess.background import with_background
 from survsql.models.parametric.fit import FullFit
-from survsql.models.parametric.outcomes import with_outcomes
 from survsql.numerics.inference import critical_value
 from survsql.postfit.fit import as_result, method
 from survsql.postfit.prediction.curves import warn_if_unsettled

@@ -13,6 +13,7 @@ from duckdb import DuckDBPyConnection
 from survsql.data.fields import Column, survival_fields
 from survsql.data.formula.design import Design
 from survsql.data.formula.terms import Formula
+from survsql.data.intervals import with_outcomes
 from survsql.data.landmark import enters_at_survived_to
 from survsql.data.reading.sources import takes_where
 from survsql.data.study import Study
@@ -25,7 +26,6 @@ from survsql.models.parametric.families import FAMILIES, Family, family_named
 from survsql.models.parametric.fit import ParametricFit
 from survsql.models.parametric.likelihood import with_logarithms
 from survsql.models.parametric.model import Parametric
-from survsql.models.parametric.outcomes import with_outcomes
 from survsql.models.spline.family import SCALES
 from survsql.models.spline.knots import SplineOptions
 from survsql.models.spline.model import Spline, with_knots

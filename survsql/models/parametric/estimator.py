@@ -8,6 +8,7 @@ from duckdb import DuckDBPyConnection
 
 from survsql.data.fields import Column, Labels, survival_fields
 from survsql.data.formula.terms import Formula
+from survsql.data.intervals import with_outcomes
 from survsql.data.landmark import enters_at_survived_to
 from survsql.data.reading.sources import takes_where
 from survsql.data.rows.strata import Strata
@@ -19,7 +20,6 @@ from survsql.models.excess.background import with_background
 from survsql.models.parametric.families import FAMILIES, family_named
 from survsql.models.parametric.fit import ParametricFit
 from survsql.models.parametric.model import Parametric
-from survsql.models.parametric.outcomes import with_outcomes
 from survsql.models.spline.knots import SplineOptions
 from survsql.models.spline.model import Spline, with_knots
 from survsql.postfit.fit import as_result

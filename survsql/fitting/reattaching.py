@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from survsql.data.fields import Columns, Field
+from survsql.data.intervals import with_outcomes
 from survsql.data.reading.sources import Source
 from survsql.data.rules import Rule
 from survsql.data.study import Study
 from survsql.errors import DataError
 from survsql.fitting.saved_rows import SavedRows, saved_rows
 from survsql.fitting.state import FitState
-from survsql.models.parametric.outcomes import with_outcomes
 
 Given = Mapping[str, str | Sequence[str]]  # columns or expressions, by the argument that they stand for
 
