@@ -63,6 +63,15 @@ class Field:
         return f"{self.role} {self.text!r}"
 
 
+@dataclass(frozen=True)
+class Landmark:
+    """The time that `survived_to` gave. If the model `enters` its rows then, `entry` is what the user gave for that."""
+
+    time: float
+    enters: bool = False
+    entry: str | None = None
+
+
 _WORD = re.compile(r"""'(?:[^']|'')*'|"((?:[^"]|"")*)"|(\w+)""")  # in SQL: a string, a quoted name, or a word
 _CAST_TO_DATE = re.compile(r'(?i)("[^"]+"|\b\w+)\s*::\s*date\b|\bcast\s*\(\s*("[^"]+"|\w+)\s+as\s+date\b')
 _ROLES = {

@@ -9,8 +9,8 @@ from dataclasses import replace
 from typing import Any
 
 from survsql.data.breaks import as_numbers, rounded
-from survsql.data.fields import Field
-from survsql.data.reading.sources import as_source
+from survsql.data.fields import Field, Landmark
+from survsql.data.reading.sources import Source, as_source
 from survsql.data.study import Study
 from survsql.engine.quoting import identifier, literal
 from survsql.errors import DataError
@@ -42,7 +42,7 @@ def enters_at_survived_to(
     ----------
     survived_to
         A landmark: only follow-up after this time is analysed, as if those who are then still free of the event had
-        entered late. Times stay on the same clock.
+        entered late. Times stay on the same clock, and predictions are given survival to the landmark.
     """
     return _from_landmark(function, source, survived_to, options, enters=True)
 
@@ -54,31 +54,48 @@ def _from_landmark(
         raise DataError("With upper, it is not known who was free of the event at survived_to. Use entry.")
     decimals = options.get("time_decimals", 9)
     study = Study.of(as_source(source, options.get("connection")), (), time_decimals=decimals)
-    landmark = _read_landmark(given, decimals)
-    up_to = f"BETWEEN 0 AND {literal(landmark)}"  # a negative or missing time is left for the usual checks
-    with study.open() as cohort:
-
-        def duration(name: str) -> str:
-            cohort.columns.compile(Field(name, options[name], "time"))
-            column = cohort.columns.find(options[name])
-            sql = f"({options[name]}\n)" if column is None else identifier(column)
-            return f"_surv_time({sql}, {literal(decimals)})"
-
-        condition = f"NOT coalesce({duration('time')} {up_to}, false)"
-        if enters and options.get("entry") is None:
-            options["entry"] = f"{landmark!r}::DOUBLE" if landmark else None
-        elif enters:
-            entry = duration("entry")
-            options["entry"] = f"if({entry} {up_to}, {literal(landmark)}, {entry})"
-    rows = study.source
-    rows = replace(rows, condition=condition if rows.condition is None else f"({rows.condition}\n) AND {condition}")
+    landmark = Landmark(_read_landmark(given, decimals), enters, options.get("entry") if enters else None)
+    rows, entry = _reaching(study, landmark, options["time"], options.get("entry"))
     try:
-        found = function(rows, **options)
+        found = function(rows, **options | ({"entry": entry} if enters else {}))
     except DataError as error:
         if "it has 0 rows" in str(error):
-            raise DataError(f"Nobody is followed beyond survived_to = {landmark:g}.") from None
+            raise DataError(f"Nobody is followed beyond survived_to = {landmark.time:g}.") from None
         raise
-    return replace(found, _landmark=landmark)
+    return replace(found, _landmark=landmark.time)
+
+
+def from_landmark(study: Study, landmark: Landmark | None) -> Study:
+    """Other rows with outcomes, read as a fit from this landmark read its own."""
+    fields = {item.name: item for item in study.fields}
+    if landmark is None or "time" not in fields:
+        return study
+    given = fields["entry"].text if "entry" in fields else None
+    rows, entry = _reaching(replace(study, fields=(), rules=()), landmark, fields["time"].text, given)
+    if entry is not None and entry != given:
+        fields["entry"] = Field("entry", entry, "time")
+    return replace(study, source=rows, fields=tuple(fields.values()), landmark=landmark)
+
+
+def _reaching(study: Study, landmark: Landmark, time: str, entry: str | None) -> tuple[Source, str | None]:
+    """The rows that are followed beyond the landmark, and their entry."""
+    up_to = f"BETWEEN 0 AND {literal(landmark.time)}"  # a negative or missing time is left for the usual checks
+    with study.open() as cohort:
+
+        def duration(name: str, text: str) -> str:
+            cohort.columns.compile(Field(name, text, "time"))
+            column = cohort.columns.find(text)
+            sql = f"({text}\n)" if column is None else identifier(column)
+            return f"_surv_time({sql}, {literal(study.time_decimals)})"
+
+        condition = f"NOT coalesce({duration('time', time)} {up_to}, false)"
+        if landmark.enters and entry is None:
+            entry = f"{landmark.time!r}::DOUBLE" if landmark.time else None
+        elif landmark.enters and entry is not None:
+            entry = f"if({duration('entry', entry)} {up_to}, {literal(landmark.time)}, {duration('entry', entry)})"
+    rows = study.source
+    condition = condition if rows.condition is None else f"({rows.condition}\n) AND {condition}"
+    return replace(rows, condition=condition, landmark=landmark), entry
 
 
 def _read_landmark(given: float, time_decimals: int | None) -> float:

@@ -24,7 +24,8 @@ class SameRows(Study):
         covariates = (
             replace(item, name=renamed.get(item.name, f"covariate_unused_{i}")) for i, item in enumerate(read)
         )
-        return cls(study.source, study.fields, study.rules, study.time_decimals, tuple(covariates), doubts=study.doubts)
+        rows = (study.source, study.fields, study.rules, study.time_decimals)
+        return cls(*rows, tuple(covariates), doubts=study.doubts, landmark=study.landmark)
 
     @contextmanager
     def open(self) -> Iterator[Cohort]:

@@ -9,7 +9,7 @@ from duckdb import DuckDBPyConnection
 
 from survsql.data.cohort import Cohort
 from survsql.data.doubts import Doubts
-from survsql.data.fields import Field
+from survsql.data.fields import Field, Landmark
 from survsql.data.reading.sources import Source, as_source
 from survsql.data.rules import Rule
 from survsql.data.spark_cohort import SparkCohort
@@ -25,6 +25,7 @@ class Study:
     rules: tuple[Rule, ...] = ()
     time_decimals: int | None = 9
     doubts: Doubts = field(default_factory=Doubts, compare=False, repr=False, kw_only=True)
+    landmark: Landmark | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(
@@ -39,7 +40,8 @@ class Study:
         """A study from an estimator's arguments. `rules` are added to the standard ones."""
         if time_decimals is not None and time_decimals not in range(31):
             raise DataError(f"time_decimals must be a whole number from 0 to 30, or None; got {time_decimals!r}.")
-        return cls(as_source(source, connection), tuple(fields), tuple(rules), time_decimals)
+        rows = as_source(source, connection)
+        return cls(rows, tuple(fields), tuple(rules), time_decimals, landmark=rows.landmark)
 
     def adding(self, *fields: Field) -> Self:
         """The same study with more fields."""

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from survsql.data.fields import Labels
 from survsql.data.groups import each_group, in_group, stacked_groups
@@ -29,6 +29,15 @@ class Fits(Table, Generic[R]):
 
     fits: Mapping[Any, R]
     _group_by: tuple[str, ...] = ()  # as the source has them; `table` renames one whose name a fit's table has too
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            fits = vars(self).get("fits", {})
+            label = next(iter(fits), None)
+            if name.startswith("_") or not hasattr(fits.get(label), name):
+                raise AttributeError(f"'Fits' object has no attribute {name!r}")
+            raise AttributeError(f"Each group has its own {name}. Ask for one group's, as in .fits[{label!r}].{name}.")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write every group's model to one file, a line each. `survsql.load` and the `surv_model_*` macros read it.

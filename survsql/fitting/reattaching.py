@@ -3,8 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from survsql.data.fields import Columns, Field
+from survsql.data.fields import Columns, Field, Landmark
 from survsql.data.intervals import with_outcomes
+from survsql.data.landmark import from_landmark
 from survsql.data.reading.sources import Source
 from survsql.data.rules import Rule
 from survsql.data.study import Study
@@ -31,11 +32,14 @@ def with_rows(state: FitState, source: Source, given: Given) -> FitState:
         )
     study = Study.of(source, (), time_decimals=state.inputs.time_decimals)
     with study.open() as cohort:
-        read = _resolved(_as_asked(rows), cohort.columns, given)
+        read = _resolved(_as_asked(rows, state.inputs.landmark), cohort.columns, given)
     fields = [item for item in read.values() if item.name not in ("cause", "upper")]
     if "time" in rows.derived and "upper" not in read:  # matched sets have no times
         fields.insert(0, Field("time", "1", "time", "1::DOUBLE"))
     study = replace(study, fields=tuple(fields), rules=(_NO_PERSON_YEARS,) * ("person_years" in read))
+    if state.inputs.landmark is not None:  # it may add an entry, and the fingerprint depends on the fields' order
+        study, order = from_landmark(study, state.inputs.landmark), [item.name for item in rows.fields]
+        study = replace(study, fields=tuple(sorted(study.fields, key=lambda item: order.index(item.name))))
     if "upper" in read:
         study = with_outcomes(study, read["upper"].text, log_time=False)
     if "cause" in read:
@@ -59,9 +63,12 @@ def with_inputs(state: FitState, given: Given) -> FitState:
     return replace(state, inputs=replace(state.inputs, offset=offset, strata=tuple(strata)))
 
 
-def _as_asked(rows: SavedRows) -> list[Field]:
+def _as_asked(rows: SavedRows, landmark: Landmark | None) -> list[Field]:
     """The fields that the user named, without those that the model made from them."""
     asked = [item for item in rows.fields if item.name not in rows.derived]
+    if landmark is not None and landmark.enters:
+        asked = [item for item in asked if item.name != "entry"]
+        asked += [] if landmark.entry is None else [Field("entry", landmark.entry, "time")]
     texts = {item.name: item.text for item in rows.fields}
     if "lower" in rows.derived and "event" in texts:
         return [Field("time", texts["lower"], "time"), *asked, Field("upper", texts["event"], "time")]

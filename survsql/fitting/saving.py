@@ -14,6 +14,7 @@ from typing import Any, cast
 
 import survsql
 from survsql.arrays import Floats
+from survsql.data.fields import Landmark
 from survsql.data.rules import Tally
 from survsql.errors import DataError, check_fraction
 from survsql.files import replacing
@@ -222,6 +223,7 @@ def _restored(saved: Record, models: Mapping[str, type[Model]]) -> FitState:
             strata,
             inputs.integer("time_decimals") if inputs.has("time_decimals") else None,
             {column: types.text(column) for column in types.names},
+            _landmark(inputs.record("landmark")) if inputs.has("landmark") else None,
         ),
         maximum=Maximum(
             estimate, saved.number("maximum", finite=False), covariance, *flags, saved.integer("iterations")
@@ -237,6 +239,10 @@ def _restored(saved: Record, models: Mapping[str, type[Model]]) -> FitState:
         tally=Tally(counts.number("n"), counts.number("n_events"), {k: dropped.integer(k) for k in dropped.names}),
         n_clusters=counts.integer("n_clusters") if counts.has("n_clusters") else None,
     )
+
+
+def _landmark(saved: Record) -> Landmark:
+    return Landmark(saved.number("time"), saved.flag("enters"), saved.text("entry") if saved.has("entry") else None)
 
 
 def _covariance(model: Record, name: str, size: int) -> Floats:

@@ -10,6 +10,7 @@ import numpy as np
 
 from survsql.arrays import Bools, Floats
 from survsql.data.cohort import Cohort
+from survsql.data.fields import Landmark
 from survsql.data.formula.design import Design
 from survsql.data.rows.loading import load_rows
 from survsql.data.rows.model_rows import Fingerprint, ModelRows
@@ -31,6 +32,7 @@ class Inputs:
     strata: tuple[str, ...]
     time_decimals: int | None
     types: Mapping[str, str]  # the id of the type of each column that a formula names
+    landmark: Landmark | None = None
 
     @classmethod
     def of(cls, study: Study, designs: Sequence[Design]) -> Self:
@@ -38,7 +40,7 @@ class Inputs:
         offset = next((item.text for item in study.fields if item.role == "offset"), None)
         strata = tuple(item.text for item in study.fields if item.role == "strata")
         types = {name: kind for design in designs for name, kind in design.column_types}
-        return cls(offset, strata, study.time_decimals, types)
+        return cls(offset, strata, study.time_decimals, types, study.landmark)
 
 
 class ChosenBy(NamedTuple):
@@ -212,6 +214,8 @@ class FitState:
 def state_of(fit: object, name: str = "fit") -> FitState:
     """The state behind a fitted model that a user passed as the argument `name`."""
     if not isinstance(state := getattr(fit, "_state", None), FitState):
+        if hasattr(fit, "fits"):
+            raise DataError(f"{name} must be one fitted model, and this has several. Give one of them, from its fits.")
         raise DataError(f"{name} must be a fitted model; got a {type(fit).__name__}.")
     return state
 

@@ -168,4 +168,5 @@ F = TypeVar("F", bound=Fit)
 
 def as_result(kind: type[F], state: FitState, **more: Any) -> F:
     """A state as the result that users see."""
-    return kind(sql=state.sql, _tally=state.tally, _state=state, **more)
+    landmark = None if state.inputs.landmark is None else state.inputs.landmark.time
+    return kind(sql=state.sql, _tally=state.tally, _landmark=landmark, _state=state, **more)

@@ -11,6 +11,7 @@ from survsql.data.fields import Field, label_fields
 from survsql.data.formula.design import Design
 from survsql.data.formula.terms import parse_formula
 from survsql.data.formula.variables import Variable, read_variable
+from survsql.data.landmark import from_landmark
 from survsql.data.rows.loading import load_rows
 from survsql.data.same_rows import SameRows
 from survsql.data.study import Study
@@ -58,6 +59,8 @@ def outcome_study(given: Outcomes, fit: FitState | None, *, strata: bool = False
                 study = study.adding(*(item if fit.study else as_column(item, cohort) for item in labels))
     elif given.newdata is not None and fit is not None and fit.study is not None:
         study = replace(study.adding(*fit.study.fields), rules=fit.study.rules)
+    if given.newdata is not None and fit is not None:
+        study = from_landmark(study, fit.inputs.landmark)
     unused = ("offset",) if strata else ("offset", "strata")
     fields = [item for item in study.fields if item.role not in unused and not item.name.startswith("covariate_")]
     rules = [rule for rule in study.rules if _STEM not in rule.condition]

@@ -27,6 +27,7 @@ from survsql.postfit.measures.brier import brier_of
 from survsql.postfit.measures.calibration import at_each_time
 from survsql.postfit.measures.concordance import concordance_of
 from survsql.postfit.measures.methods import Outcomes, ranked, risks_of, with_outcomes
+from survsql.postfit.prediction.curves import curves_of
 from survsql.postfit.prediction.new_rows import prediction_times
 from survsql.results import Table, nan_to_null
 from survsql.selection.validation import refitted_slope
@@ -77,8 +78,14 @@ def internal(
     for name, value, least in (("repeats", repeats, 1), ("folds", folds, 2), ("seed", seed, 0)):
         if not isinstance(value, int | np.integer) or value < least:
             raise DataError(f"{name} must be a whole number, {least} or more; got {value!r}.")
-    for need in ("own_outcomes", "concordance" if times is None else "brier_score"):
-        state.require(need, "Internal validation")
+    state.require("own_outcomes", "Internal validation")
+    unsupported = state.model.unsupported(state)
+    if times is None and "concordance" in unsupported and "brier_score" not in unsupported:
+        raise DataError(
+            "Internal validation of this fit needs times, at which to find the AUC and the Brier score. "
+            "It has no concordance, because no one score orders its curves."
+        )
+    state.require("concordance" if times is None else "brier_score", "Internal validation")
     if state.study is None:
         raise DataError("Internal validation needs the rows that the model was fitted to, and a saved model has none.")
     if not state.has("time") or not state.has("event"):
@@ -159,7 +166,7 @@ def _measures(state: FitState, study: Study | None, times: Floats) -> Measures:
     found: Measures = {}
     has_score = "concordance" not in state.model.unsupported(state)
     has_slope = has_score and len(state.designs) == 1
-    predictor = state.model.predictor(state, Request(times, limits=False)) if len(times) else None
+    predictor = curves_of(state, Request(times, limits=False)) if len(times) else None
     with with_outcomes(state, "Internal validation", Outcomes(), study=study) as rows:
         if has_score:
             found["concordance", None] = concordance_of(rows, state.model.risk_score(state).ordering).estimate

@@ -14,7 +14,7 @@ import polars as pl
 import pyarrow as pa
 from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
-from survsql.data.fields import Column, Table
+from survsql.data.fields import Column, Landmark, Table
 from survsql.data.formats.options import ReadOptions
 from survsql.data.reading import files
 from survsql.data.reading.copies import Copy, LeftBehind, copy_of
@@ -43,7 +43,7 @@ class Source:
     `copies` names a column that says how many identical rows each row stands for. `enums` gives the declared order
     of levels, `value_types` the SQL type of levels that are not text, and `zones` the time zones of timestamps: Arrow
     carries none of these into DuckDB. `used` collects the columns that have been read: a pickle holds no others.
-    An analysis sees only the rows that meet the `condition`.
+    An analysis sees only the rows that meet the `condition`, which includes that of any `landmark`.
     """
 
     data: Any
@@ -54,6 +54,7 @@ class Source:
     zones: Mapping[str, str] = field(default_factory=dict)
     condition: str | None = None
     used: set[str] = field(default_factory=set, compare=False)
+    landmark: Landmark | None = None
 
     @property
     def on_spark(self) -> bool:

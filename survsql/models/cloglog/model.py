@@ -83,10 +83,11 @@ class Cloglog(Model):
     def predictor(self, state: FitState, request: Request) -> Predictor:
         """The curves step at the end of each interval, up to the first in which nobody was at risk."""
         k, ends, (n_risk, n_event) = len(self.ends), np.array(self.ends), state.details
-        known = np.cumprod((n_risk > 0) & np.isfinite(ends)).astype(bool)
+        before = ends <= (0 if state.inputs.landmark is None else state.inputs.landmark.time)
+        known = np.cumprod(((n_risk > 0) | before) & np.isfinite(ends)).astype(bool)
         with np.errstate(over="ignore"):
             steps = np.where(known & (n_event > 0), np.exp(state.estimate_at_means[:k] + state.mean_offset), 0.0)
-        all_fail = known & (n_event >= n_risk * (1 - 1e-12))
+        all_fail = known & ~before & (n_event >= n_risk * (1 - 1e-12))
         hazard, rises = np.cumsum(np.where(all_fail, np.inf, steps)), steps > 0
         piece = {"stratum": np.zeros(rises.sum(), np.int32), "time": ends[rises], "hazard": hazard[rises]}
         baseline = Baseline.of([piece], np.array([ends[known].max(initial=0)]), None)

@@ -9,16 +9,14 @@ from duckdb import DuckDBPyConnection, DuckDBPyRelation
 
 from survsql.data.fields import Labels, Rows, RowValue, Times
 from survsql.errors import DataError, check_choice
-from survsql.fitting.predictor import Request
 from survsql.fitting.state import FitState
 from survsql.models.parametric.forms import TITLES, reexpressed
 from survsql.models.parametric.hazard_ratios import hazard_ratios
 from survsql.models.parametric.model import Parametric
-from survsql.models.parametric.predictor import FamilyCurves
+from survsql.models.parametric.predictor import family_curves
 from survsql.models.spline.family import SplineFamily
 from survsql.numerics.inference import critical_value
 from survsql.postfit.fit import Fit, method
-from survsql.postfit.prediction.curves import predictor_of
 from survsql.postfit.prediction.new_rows import map_new_rows, prediction_times
 from survsql.results import Table, result
 
@@ -53,7 +51,7 @@ def hazard(
     >>> round(fit.hazard({"arm": "placebo"}, times=10).pl()["hazard"][0], 4)
     0.1154
     """
-    asked, curves = prediction_times(state, times), cast(FamilyCurves, predictor_of(state, Request()))
+    asked, curves = prediction_times(state, times), family_curves(state)
     function = partial(curves.hazard, times=asked, z=critical_value(state.conf_level))
     return map_new_rows(
         state,

@@ -8,13 +8,12 @@ import polars as pl
 from survsql.arrays import Floats
 from survsql.data.fields import Times
 from survsql.errors import DataError
-from survsql.fitting.predictor import Request
 from survsql.fitting.state import FitState
 from survsql.models.parametric.model import Parametric
-from survsql.models.parametric.predictor import FamilyCurves
+from survsql.models.parametric.predictor import family_curves
 from survsql.numerics.inference import critical_value
 from survsql.postfit.inference.profiles import Profile, design_rows, profile_difference, profile_label
-from survsql.postfit.prediction.curves import from_logarithm, predictor_of
+from survsql.postfit.prediction.curves import from_logarithm
 from survsql.postfit.prediction.new_rows import prediction_times
 from survsql.results import Table, nan_to_null, result
 
@@ -66,7 +65,7 @@ def hazard_ratios(state: FitState, profile: Profile, reference: Profile, *, time
     model, asked = cast(Parametric, state.model), prediction_times(state, times)
     if asked[0] <= 0:
         raise DataError("The times must be above 0, since many hazards have no value at 0.")
-    curves = cast(FamilyCurves, predictor_of(state, Request()))
+    curves = family_curves(state)
     block = {"x": _rows(state, profile, reference), "offset": np.full(2, state.mean_offset)}
     with np.errstate(all="ignore"):
         (own, other), gradients = curves.with_gradients(block, asked, "log_hazard")

@@ -3,13 +3,13 @@
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Literal, Self, cast
 
 import numpy as np
 
 from survsql.arrays import Floats
 from survsql.engine.blocks import Block, concatenate
-from survsql.fitting.predictor import Linear, Predictor, RowSql
+from survsql.fitting.predictor import Linear, Predictor, Request, RowSql
 from survsql.fitting.state import FitState
 from survsql.models.parametric.families import Family, Hazards
 from survsql.models.parametric.inversion import log_time_at
@@ -18,7 +18,7 @@ from survsql.models.parametric.scoring import survival_sql
 from survsql.numerics.jets import Jet, where
 from survsql.numerics.sums import sum_by_index
 from survsql.numerics.tails import log_complement
-from survsql.postfit.prediction.curves import Columns, from_logarithm
+from survsql.postfit.prediction.curves import Columns, from_logarithm, warn_if_unsettled
 
 # The area under a curve is taken in panels of log time, which end where the cumulative hazard reaches these levels...
 _LEVELS = np.log([1e-12, 1e-8, 1e-5, 1e-3, 0.02, 0.15, 0.6, 1.5, 4, 10, 22, 45])
@@ -220,6 +220,12 @@ class FamilyCurves(Predictor):
         half = np.diff(edges)[:, :, None] / 2
         size = (n, half.shape[1] * len(_NODES))
         return (edges[:, :-1, None] + half * (_NODES + 1)).reshape(size), (half * _WEIGHTS).reshape(size)
+
+
+def family_curves(state: FitState) -> FamilyCurves:
+    """A fit's curves from time 0, whatever its landmark, with a warning if they are not to be trusted."""
+    warn_if_unsettled(state)
+    return cast(FamilyCurves, state.model.predictor(state, Request()))
 
 
 def _repeated(value: Floats, count: int) -> Floats:

@@ -106,7 +106,7 @@ def failure_before(pooled: RiskSets, store: Store) -> Iterator[Floats]:
 
     survival: Floats = np.ones(1)
     for shares in reversed(list(pooled.sweep(_subjects, surviving))):
-        survival = np.cumprod(np.concatenate([survival[-1:], shares[:]]))
+        survival = np.cumprod(np.concatenate([survival[-1:], shares[:]]), dtype=float)
         yield 1 - survival[:-1]
 
 

@@ -9,14 +9,18 @@ import numpy as np
 from duckdb import DuckDBPyConnection
 
 from survsql.arrays import Floats, Ints
+from survsql.data.cohort import Cohort
 from survsql.data.fields import Field, Numbers, Rows, Times, survival_fields
+from survsql.data.reading.sources import as_source
 from survsql.data.rows.loading import load_rows
 from survsql.data.rows.model_rows import ModelRows
 from survsql.data.study import Study
 from survsql.engine.blocks import Block
 from survsql.engine.risk_sets.chunks import frequency
-from survsql.errors import DataError
+from survsql.errors import DataError, warn
 from survsql.fitting.predictor import Predictor, Request
+from survsql.fitting.reattaching import with_rows
+from survsql.fitting.saved_rows import saved_rows
 from survsql.fitting.state import FitState
 from survsql.postfit.measures.auc import auc_of
 from survsql.postfit.measures.brier import Brier, brier_of
@@ -25,7 +29,7 @@ from survsql.postfit.measures.concordance import Concordance, checked_tau, conco
 from survsql.postfit.measures.net_benefit import NetBenefit, net_benefit_of
 from survsql.postfit.measures.scored import Scored
 from survsql.postfit.prediction.curves import predictor_of
-from survsql.postfit.prediction.new_rows import open_new_rows, prediction_times
+from survsql.postfit.prediction.new_rows import as_rows, open_new_rows, prediction_times
 from survsql.results import Table
 
 
@@ -220,14 +224,18 @@ class Outcomes:
     weights: str | None = None
     connection: DuckDBPyConnection | None = None
 
+    @property
+    def is_named(self) -> bool:
+        """Whether any of the outcome's columns was named."""
+        return any(text is not None for text in (self.time, self.event, self.entry, self.weights))
+
     def named_fields(self, state: FitState | None) -> tuple[Field, ...] | None:
         """The fields that were named, but for the event; None if the outcome is to be read as in the fit."""
-        named = any(text is not None for text in (self.time, self.event, self.entry, self.weights))
-        if self.newdata is None and named:
+        if self.newdata is None and self.is_named:
             raise DataError("time, event, entry and weights describe newdata, and there is none.")
         if self.time is not None and self.event is not None:
             return survival_fields(self.time, None, entry=self.entry, weights=self.weights)
-        if self.newdata is not None and (named or state is None or state.study is None):
+        if self.newdata is not None and (self.is_named or state is None or state.study is None):
             raise DataError("Name the outcome in newdata: give both time and event.")
         return None
 
@@ -237,6 +245,8 @@ def with_outcomes(
     state: FitState, what: str, given: Outcomes, *, numbered: bool = False, study: Study | None = None
 ) -> Iterator[ModelRows]:
     """Rows with their outcomes, and their covariates as given. A `study` like the fit's takes the place of its own."""
+    if state.study is None and given.newdata is not None and not given.is_named and saved_rows(state) is not None:
+        state = with_rows(state, as_source(as_rows(given.newdata), given.connection), {})
     if (fields := given.named_fields(state)) is None:
         state.require("own_outcomes", what)
     own = () if state.study is None else state.study.fields
@@ -245,6 +255,7 @@ def with_outcomes(
     with (replace(state, study=study) if study else state).reopened() if given.newdata is None else opened as cohort:
         if given.event is not None:
             state.model.add_outcome(cohort, given.event)
+            _warn_of_unread(state, cohort)
         cohort.collapse()
         arrays, centre = state.model.scored_arrays(), np.zeros(len(state.means))
         rows = load_rows(cohort, state.columns, extra=arrays, numbered=numbered or cohort.has("entry"), centre=centre)
@@ -253,15 +264,33 @@ def with_outcomes(
         yield counting_cases(rows) if arrays else rows
 
 
+def _warn_of_unread(state: FitState, cohort: Cohort) -> None:
+    """Naming the outcome leaves out the fit's entry, weights and clusters, even where the new rows have them."""
+    fitted = () if (rows := saved_rows(state)) is None else rows.fields
+    read = {item.role for item in cohort.fields.values()} | ({"sampling_weights"} if cohort.has("frequency") else set())
+    roles = {"entry", "weights", "sampling_weights", "cluster"} - read
+    if unread := [item.described for item in fitted if item.role in roles and cohort.columns.find(item.text)]:
+        warn(
+            f"The model was fitted with {' and '.join(unread)}, which newdata has too, but naming time and event "
+            "leaves that out. Name it as well or, to read everything as in the fit, name neither time nor event."
+        )
+
+
 def counting_cases(rows: ModelRows) -> ModelRows:
     """Rows with competing risks, whose count of events is that of the cause of interest."""
     return replace(rows, tally=replace(rows.tally, n_events=rows.blocks.sum(_of_cause)))
 
 
 def risks_of(state: FitState, rows: ModelRows, times: Floats, predictor: Predictor) -> Scored:
-    """Rows with the risks that a fit predicts for them."""
+    """Rows with the risks that a fit predicts for them.
+
+    Rows that all enter late show only the risk since the first entry, so a smooth curve is taken from there too.
+    """
     codes = None if predictor.strata is None else predictor.strata.codes_of(rows)
-    return Scored(rows, times, partial(_risks, predictor=predictor, times=times, codes=codes), state.conf_level)
+    is_late = rows.cohort.has("entry") and not predictor.has_steps
+    start = min(rows.blocks.map(_first_entry), default=0.0) if is_late else 0.0
+    risks = partial(_risks, predictor=predictor, times=times, codes=codes, start=start)
+    return Scored(rows, times, risks, state.conf_level)
 
 
 def ranked(state: FitState, risks: Scored) -> Scored:
@@ -291,7 +320,14 @@ def _of_cause(block: Block) -> float:
     return float(frequency(block) @ (block["event"] & (block["competing"] == 0)))
 
 
-def _risks(block: Block, predictor: Predictor, times: Floats, codes: Ints | None) -> Floats:
+def _first_entry(block: Block) -> float:
+    return float(block["entry"].min(initial=np.inf))
+
+
+def _risks(block: Block, predictor: Predictor, times: Floats, codes: Ints | None, start: float) -> Floats:
     rows = block if codes is None else {**block, "stratum": codes[block["curve" if "curve" in block else "stratum"]]}
     with np.errstate(all="ignore"):
-        return np.ascontiguousarray(-np.expm1(-predictor.cumulative_hazard(rows, times, carried_on=True)).T)
+        hazard = predictor.cumulative_hazard(rows, times, carried_on=True)
+        if start > 0:
+            hazard = np.maximum(hazard - predictor.cumulative_hazard(rows, np.array([start])), 0)
+        return np.ascontiguousarray(-np.expm1(-hazard).T)

@@ -9,6 +9,7 @@ from survsql.fitting.predictor import Linear, Predictor, Request
 from survsql.fitting.state import FitState
 from survsql.numerics.inference import CONF_TYPES, critical_value, survival_limits
 from survsql.numerics.tails import expit
+from survsql.postfit.prediction.from_landmark import FromLandmark
 
 Columns = dict[str, Floats]
 
@@ -18,7 +19,13 @@ def predictor_of(state: FitState, request: Request, conf_type: str = "log-log") 
     check_choice("form", request.form, state.model.forms)
     check_choice("conf_type", conf_type, CONF_TYPES)
     warn_if_unsettled(state)
-    return state.model.predictor(state, request)
+    return curves_of(state, request)
+
+
+def curves_of(state: FitState, request: Request) -> Predictor:
+    """A fit's predictor. Curves with steps have none before a landmark, and smooth ones are made to start there."""
+    predictor, landmark = state.model.predictor(state, request), state.inputs.landmark
+    return predictor if landmark is None or predictor.has_steps else FromLandmark(predictor, landmark.time)
 
 
 def warn_if_unsettled(state: FitState) -> None:

@@ -19,6 +19,7 @@ from survsql.curves.steps import read_times
 from survsql.data.breaks import as_numbers
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Field, Labels, RowValue, Times, label_fields
+from survsql.data.landmark import from_landmark
 from survsql.data.reading.column_meanings import in_level_order
 from survsql.data.rows.loading import load_rows
 from survsql.data.rows.row_output import row_relation
@@ -112,6 +113,7 @@ def open_new_rows(
         rules = [rule for design in state.designs for rule in design.unseen_level_rules()]
         decimals = state.inputs.time_decimals
         study = Study.of(as_rows(newdata), fields, connection=connection, rules=rules, time_decimals=decimals)
+        study = from_landmark(study, state.inputs.landmark)
     with study.open() as cohort:
         if newdata is not None:
             given = [] if state.inputs.offset is None else [Field("offset_term", state.inputs.offset, "number")]

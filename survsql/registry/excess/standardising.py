@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -19,11 +19,9 @@ from survsql.engine import tuning
 from survsql.engine.blocks import Block, take
 from survsql.engine.quoting import literal
 from survsql.errors import DataError, check_choice
-from survsql.fitting.predictor import Request
 from survsql.fitting.state import FitState
 from survsql.models.excess.integrals import Totals, net_with_gradient, totals
-from survsql.models.parametric.predictor import FamilyCurves
-from survsql.postfit.prediction.curves import predictor_of
+from survsql.models.parametric.predictor import FamilyCurves, family_curves
 from survsql.postfit.prediction.new_rows import as_rows, open_new_rows
 from survsql.postfit.standardising.groups import check_assignable, group_labels_of, rows_by_group
 from survsql.registry.dates import YEAR
@@ -113,7 +111,9 @@ class Standardiser:
     def _means(
         self, summary: Callable[[FamilyCurves, Population | None], Callable[[Block], Floats]], *, with_rates: bool
     ) -> Means:
-        state, curves = self.state, cast(FamilyCurves, predictor_of(self.state, Request()))
+        state, curves = self.state, family_curves(self.state)
+        if state.inputs.landmark is not None:
+            raise DataError("These summaries start at diagnosis. Fit the model without survived_to.")
         is_placed = with_rates or self.standard is not None
         source, rates, standard, dropped = self._placed(with_rates) if is_placed else (self._source(), None, None, {})
         with self._open(source, [Field(name, name, "number") for name in _PLACE if is_placed]) as cohort:
@@ -126,7 +126,7 @@ class Standardiser:
             groups = rows_by_group(cohort, columns, texts, assigned=self.method == "direct")
             sums = [rows.blocks.sum(partial(of_block, group=group)) for rows, group in groups]
         values = np.array([_standardised(*each, standard, text) for each, text in zip(sums, texts, strict=True)])
-        tally = replace(tally, dropped={**dropped, **tally.dropped})
+        tally = replace(tally, dropped={**dropped, **tally.dropped}, has_events=cohort.has("event"))
         return Means(labels, values, curves.covariance, tally, cohort.session.sql)
 
     def _source(self) -> Source:
