@@ -1,9 +1,14 @@
 """A plugin for dbt-duckdb, which gives every model the `surv_*` macros. Name it in a profile as `survsql.dbt`."""
 
-from dbt.adapters.duckdb.plugins import BasePlugin
 from duckdb import DuckDBPyConnection
 
+from survsql.errors import how_to_install
 from survsql.plugin.connection import install
+
+try:
+    from dbt.adapters.duckdb.plugins import BasePlugin
+except ImportError as error:
+    raise ImportError(f"This plugin needs dbt-duckdb. {how_to_install('dbt', 'dbt-duckdb')}") from error
 
 
 class Plugin(BasePlugin):  # type: ignore[misc]

@@ -9,6 +9,7 @@ from contextvars import ContextVar
 from types import FrameType
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_BETWEEN = ("contextlib", "functools")  # modules whose frames lie between the package's own
 _unsaid: ContextVar[list[Warning] | None] = ContextVar("unsaid", default=None)
 
 
@@ -36,7 +37,7 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
         return
     level = 1
     frame: FrameType | None = sys._getframe()
-    while frame and (frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals.get("__name__") == "contextlib"):
+    while frame and (frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals.get("__name__") in _BETWEEN):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
