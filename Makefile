@@ -16,13 +16,14 @@ docs: .venv/.docs
 
 pages: .venv/.dev
 	$(BIN)/python -m manual pages $(ARGS)
+	$(if $(ARGS),,$(BIN)/python -m tests.postfit.methods_table)
 
 test: .venv/.dev
 	$(BIN)/python $(PYTEST) $(PARALLEL)
 
 # Jobs of any size take the compiled loops here. In the other targets, only those of a million rows do.
 test-fast: .venv/.dev
-	SURVSQL_FAST=1 $(BIN)/python $(PYTEST) $(PARALLEL) tests/engine tests/models
+	SURVSQL_FAST=1 $(BIN)/python $(PYTEST) $(PARALLEL) -m 'not slow' tests/engine tests/models
 
 test-lowest: .venv-lowest/.ready
 	.venv-lowest/bin/python $(PYTEST) $(PARALLEL)

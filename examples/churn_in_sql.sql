@@ -1,6 +1,6 @@
 -- Churn in SQL
 -- A subscription business wants to know how long its customers stay, and who is likely to leave soon. This tutorial
--- answers both in SQL alone. To run it, and keep its tables in a database file, use
+-- answers both in SQL alone. To run it in a clone, and keep its tables in a database file, use
 -- `survsql sql examples/churn_in_sql.sql --database churn.duckdb`.
 --
 -- ## The subscriptions

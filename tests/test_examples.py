@@ -22,6 +22,7 @@ def run_example(name, *arguments):
     return subprocess.check_output(command, text=True)
 
 
+@pytest.mark.thorough
 def test_demo(tmp_path):
     assert "Chi-square = 16.793" in run_example("demo.py", tmp_path, 20_000)
     assert (tmp_path / "freireich.png").stat().st_size > 10_000

@@ -27,6 +27,7 @@ NEEDED = {"times": [4, 9], "tau": [10], "lower": "t", "upper": "t + 2", "scores"
 COUNTED = [name for name, verb in all_verbs().items() if verb.counted and name != "logrank-factorial"]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", COUNTED)
 def test_rows_that_sql_merges_are_rows_with_weights(name):
     names = {argument.name for argument in all_verbs()[name].arguments} - ({"entry"} if name == "gray-test" else set())

@@ -16,6 +16,7 @@ CALLS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:weights .* has fractions")
 @pytest.mark.parametrize(("estimate", "arguments"), CALLS.values(), ids=CALLS)
 def test_on_four_threads(estimate, arguments, tmp_path):

@@ -159,6 +159,7 @@ def test_refusals(formula, message):
         cox(formula)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("step", "function"),
     [

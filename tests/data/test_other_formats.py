@@ -220,6 +220,7 @@ def test_the_stored_order_of_levels_is_an_option(name, tmp_path):
     assert ss.cox(ss.read(path, categories=True), "t", "e", "arm").table["term"].to_list() == ["arm=a"]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("suffix", ["parquet", "csv", "arrow", "jsonl"])
 def test_partitions_come_only_from_below_the_path(suffix, tmp_path, monkeypatch):
     write = {"parquet": "write_parquet", "csv": "write_csv", "arrow": "write_ipc", "jsonl": "write_ndjson"}[suffix]

@@ -71,6 +71,7 @@ FORMULAS = st.recursive(
 )
 
 
+@pytest.mark.thorough
 @settings(max_examples=300)
 @given(st.text(max_size=20) | st.lists(st.sampled_from(PIECES), max_size=10).map("".join))
 def test_any_text_parses_or_is_refused(formula):
@@ -101,6 +102,7 @@ SCRAPS = st.lists(st.sampled_from([*CELLS, *',,,;\t" #\r\n\n\n']), max_size=20).
 )
 
 
+@pytest.mark.thorough
 @settings(max_examples=30)
 @given(
     st.sampled_from([b"", b"t,e\n", b"t,e\n1,1\n", b"t;e\r\n", b"\xff\xfe", b"\x1f\x8b"]),
@@ -121,6 +123,7 @@ RECORDS = st.tuples(
 )
 
 
+@pytest.mark.thorough
 @given(
     st.lists(RECORDS, min_size=1, max_size=6),
     st.sampled_from(",;\t|"),

@@ -60,6 +60,7 @@ def test_a_code_for_censoring_that_no_row_has():
     assert nobody.pl().sort("stop")["word"].to_list() == ["none", "dead"]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "call",
     ["surv_split_follow_up('whole', t, why = 1, [5]{})", "surv_start_stop('whole', t, why = 1, id, 'visits', day{})"],

@@ -215,6 +215,7 @@ def test_a_duckdb_without_the_private_method_gets_a_clear_error(monkeypatch):
         ss.connect()
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(sys.platform != "linux", reason="counts the threads in /proc")
 def test_a_connection_takes_its_threads_and_files_with_it(tmp_path):
     (path := tmp_path / "a.csv").write_text("t\n1\n", encoding="utf-16")

@@ -36,6 +36,7 @@ def test_names_and_levels_pass_through_every_door(text, door):
     assert through(door, "logrank", rows, **outcome, group_by=text)["grp"].to_list() == ["!", text]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
 @pytest.mark.parametrize("text", ['it\'s "a" 生存.b', "[a] {b} %20 $c;--"])
 def test_paths(text, suffix, tmp_path):

@@ -35,6 +35,7 @@ CALLS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("verb", CALLS)
 def test_the_doors_agree(verb):
     data = simulated().with_row_index("subject").with_columns(seen=pl.when(event=1).then("time"))

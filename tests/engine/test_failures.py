@@ -61,6 +61,7 @@ def test_an_error_leaves_a_transaction_open(con):
     assert ss.kaplan_meier("cohort", "time", "event", connection=con).n == 400
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("stage", ["Reading", "Ordering by time", "Iteration 2", "Robust variance"])
 def test_ctrl_c_in_python(con, tiny_blocks, monkeypatch, stage):
     with monkeypatch.context() as patch:
@@ -102,6 +103,7 @@ def test_a_full_disk_while_spilling(con, tiny_blocks, monkeypatch):
             fit(con)
 
 
+@pytest.mark.thorough
 def test_a_failed_write_leaves_the_old_file(tmp_path):
     simulated().write_parquet(source := tmp_path / "cohort.parquet")
     (output := tmp_path / "km.csv").write_text("earlier")

@@ -38,6 +38,7 @@ def test_the_likelihood_has_fallen_by_the_critical_value_at_a_profile_limit(n, m
     assert_close([2 * (fit.loglik - each.loglik) for each in held], [chi2.ppf(0.95, 1)] * 2, 1e-8)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "effect", [lambda x: np.sin(x / 2), pytest.param(lambda x: 0.1 * x, marks=pytest.mark.thorough)]
 )

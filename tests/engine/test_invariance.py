@@ -30,11 +30,13 @@ def cohorts(draw):
     return simulated().sample(draw(st.integers(100, 400)), seed=draw(st.integers(0, 2**16)))
 
 
+@pytest.mark.thorough
 @given(cohorts(), st.sampled_from(["time", "exact"]), st.integers(0, 99), st.floats(-1e4, 1e4))
 def test_row_order_and_shifted_covariates(rows, time, seed, shift):
     assert_same(rows, rows.sample(fraction=1, shuffle=True, seed=seed).with_columns(pl.col("x") + shift), time)
 
 
+@pytest.mark.thorough
 @given(cohorts(), st.integers(1, 30))
 def test_split_intervals(rows, cut):
     spans = (pl.col("entry") < cut) & (pl.col("time") > cut)
@@ -47,6 +49,7 @@ def test_weights_against_repeated_rows(any_blocks):
     assert_same(rows, rows[[i for i, w in enumerate(rows["w"]) for _ in range(w)]], first={"weights": "w"})
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("time", ["days", "days + marker / 1000"])
 def test_threads_and_spilling_on_a_cohort_larger_than_the_limit(time, tmp_path):
     from survsql.simulation import write_registry

@@ -42,6 +42,7 @@ def assert_same(fit, other):
     assert_allclose(ours, theirs, rtol=5e-7 if fit.converged else 1e-5, atol=1e-9)  # separation costs digits
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("seed", range(4))
 def test_large_paths_equal_plain_ones_with_heavy_tails_and_outliers(model, seed, monkeypatch):
@@ -81,6 +82,7 @@ def test_a_censored_row_with_no_risk_changes_nothing():
     assert_allclose(*(fit.survival(rows.head(3), times=1).pl().to_numpy() for fit in fits), rtol=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("step", "chunk_times"), [(40, 40_000), (1e5, 40_000), (1e5, 32)])
 def test_covariates_and_offsets_may_differ_by_thousands_between_strata(step, chunk_times, monkeypatch, tmp_path):
     monkeypatch.setattr(tuning, "BAND_SLOTS", chunk_times)

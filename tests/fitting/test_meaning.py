@@ -26,6 +26,7 @@ def test_an_exponential_model_without_an_intercept_gives_each_level_its_log_mean
     assert_allclose(fit.covariance, np.diag(1 / totals["e"].to_numpy()), atol=1e-10)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("distribution", ["weibull", "lognormal", "gompertz", "generalised-gamma"])
 def test_a_factor_in_full_stands_in_for_the_intercept(rows, distribution, tmp_path):
     def results(formula):

@@ -40,6 +40,7 @@ def check(name, method, power, replicates):
     assert -noise <= np.mean(events) - plan.events <= noise + 2
 
 
+@pytest.mark.thorough
 def test_a_few_trials():
     check("accrual and losses", "freedman", 0.8, 120)
 

@@ -41,6 +41,7 @@ def check_relabelled(number, spell, changed):
         assert_close(found[name], expected[name], SAME, name=name)
 
 
+@pytest.mark.thorough
 @each()
 def test_long_labels_and_expressions(number):
     """Each expression has its column's value, but only until standardising assigns `side`, which it reads too."""

@@ -102,6 +102,7 @@ def test_on_the_command_line(call, source, sources):
     assert_columns(pl.read_json(io.StringIO(out), infer_schema_length=None), expected, SAME)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:Dropped")
 def test_timestamps_on_a_machine_in_another_zone(sources, con, tmp_path):
     """Follow-up from midnight to noon in Berlin gains or loses a day in zones far from there."""
