@@ -2,8 +2,9 @@
 
 import functools
 import inspect
+import re
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ParamSpec, Protocol, TypeVar, overload
 
 P = ParamSpec("P")
@@ -42,6 +43,8 @@ def shared_option(handle: Callable[..., Any]) -> Decorator:
 
         @functools.wraps(function)
         def extended(*arguments: Any, **options: Any) -> Any:
+            if option.name == "where":  # every function with a source has it, and has it once
+                _check_weights_used(signature, arguments, options)
             if (value := options.pop(option.name, None)) is None:
                 return function(*arguments, **options)
             return handle(function, **own.bind(*arguments, **options).arguments, **{option.name: value})
@@ -53,3 +56,13 @@ def shared_option(handle: Callable[..., Any]) -> Decorator:
         return extended
 
     return decorate
+
+
+def _check_weights_used(signature: inspect.Signature, arguments: Sequence[Any], options: Mapping[str, Any]) -> None:
+    """Tell a source that has a column `weight` of its own making when a function that takes weights goes without it."""
+    source: Any = arguments[0] if arguments else options.get("source")
+    takes_weights = "weights" in signature.parameters or "sampling_weights" in signature.parameters
+    if not (takes_weights and hasattr(type(source), "__survsql_unweighted__")):
+        return
+    if options.get("sampling_weights") is None and not re.search(r"(?i)\bweight\b", str(options.get("weights"))):
+        source.__survsql_unweighted__()

@@ -1,8 +1,9 @@
 """What weighting and matching give: rows for any estimator, and the checks of what was done to them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import polars as pl
 
 from survsql.causal.arms import Arms
@@ -115,6 +116,16 @@ class BalancedRows(Result):
     def __survsql_source__(self) -> Source:
         return self._rows.source() if isinstance(self._rows, KeptRows) else as_source(self._rows)
 
+    def __survsql_unweighted__(self) -> None:
+        """Warn that an estimator was not given the weights, unless they are all equal, as after 1:1 matching."""
+        summary = self.summary
+        if not np.allclose([*summary["min_weight"], *summary["max_weight"]], 1):
+            warn(
+                "These rows have weights that balance the arms, but the call does not use them, so its result is not "
+                "adjusted by them. Give sampling_weights='weight' to a function that takes it. For an unweighted "
+                "analysis, give the rows' `table`."
+            )
+
     def __arrow_c_stream__(self, requested_schema: object = None) -> Any:
         return self._kept.spool.__arrow_c_stream__(requested_schema)
 
@@ -136,9 +147,3 @@ class BalancedRows(Result):
         dropped = f", {count_of(self.n_dropped, 'row')} dropped ({reasons})" if reasons else ""
         counts = f"n = {self.n:,.12g}, {self.n_events:,.12g} treated, effective n = {format_value(self.effective_n)}"
         return [self._title(), counts + dropped]
-
-
-def warn_of_renamed(changes: Sequence[str]) -> None:
-    """A formula that went on naming a body `weight` would silently get the new column."""
-    if changes:
-        warn(f"The source has columns with the names of those that are added: {', '.join(changes)}.")

@@ -13,20 +13,51 @@ from survsql.data.reading.sources import Source, ordered_levels
 from survsql.data.reshaping.derived import carry_columns, making_room
 from survsql.data.rows.row_output import lasting_budget
 from survsql.engine.spool import Spool
+from survsql.errors import DataError, count_of
 
 
 def carry(cohort: Cohort, keys: Labels, added: Collection[str]) -> tuple[dict[str, str], list[str]]:
     """Add the `keys`, or else every column, to the cohort.
 
-    Returns each one's field by its name in the result, and the names that had to make way for the `added` columns.
+    Returns each one's field by its name in the result, and the warnings to give. A name that makes way for one of the
+    `added` columns has one, since a formula that went on naming a body `weight` would silently get the new column.
     """
+    doubts = []
     if keys is None:
         kept = carry_columns(cohort)
     else:
         kept = {item.text: item.name for item in label_fields("kept", keys)}
         cohort.add(*(Field(name, text, "carried") for text, name in kept.items()))
+        if kept and not cohort.study.source.on_spark:
+            doubts += _checked_keys(cohort, kept)
     renamed = making_room(kept, added)
-    return renamed, [f"{old!r} is now {new!r}" for old, new in zip(kept, renamed, strict=True) if old != new]
+    if changes := [f"{old!r} is now {new!r}" for old, new in zip(kept, renamed, strict=True) if old != new]:
+        doubts.append(f"The source has columns with the names of those that are added: {', '.join(changes)}.")
+    return renamed, doubts
+
+
+def _checked_keys(cohort: Cohort, kept: Mapping[str, str]) -> list[str]:
+    """A join on keys that repeat multiplies rows. Dropped rows count too, since the join would find them.
+
+    One column alone serves only for a join, so it is refused. Several may be carried for their own sake, and get a
+    warning, which is returned.
+    """
+    first, *others = kept.values()
+    is_one = not others and cohort.types[first].id not in ("struct", "tuple")
+    is_missing = f"{first} IS NULL" if is_one else "false"
+    seen = f"SELECT sum(copies) AS k, {is_missing} AS missing FROM checked GROUP BY {', '.join(kept.values())}"
+    counts = "SELECT sum(k) FILTER (k > 1 AND NOT missing), sum(k) FILTER (missing) FROM seen"
+    ((shared, missing),) = cohort.session.rows(cohort.unfiltered(counts, seen=seen))
+    named = f"keys {', '.join(map(repr, kept))}"
+    remedy = "Name a column that identifies each row, or several that do so together."
+    if missing:
+        raise DataError(f"{named} is missing in {count_of(missing, 'row')}, which a join would lose. {remedy}")
+    if not shared:
+        return []
+    problem = f"{named}: {shared:,} rows share their values with another row, so a join would multiply them. {remedy}"
+    if is_one:
+        raise DataError(problem)
+    return [problem]
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,11 @@ from duckdb import DuckDBPyConnection
 from survsql import progress
 from survsql.arrays import Floats, Ints
 from survsql.causal.arms import Arms, ArmSums, arm_sums
-from survsql.causal.balanced import BalancedRows, warn_of_renamed
+from survsql.causal.balanced import BalancedRows
 from survsql.causal.carried import KeptRows, carry
 from survsql.causal.nearest import Arm, nearest_controls, scratch_zeros
 from survsql.causal.propensity import fit_propensity, treatment_fields
+from survsql.causal.ties import IN_ORDER, count_ties, hash_of, tie_columns
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Column, Labels, label_fields
 from survsql.data.formula.design import Design
@@ -31,7 +32,7 @@ from survsql.engine.blocks import Block
 from survsql.engine.row_values import RowValues
 from survsql.engine.spark.tasks import not_covered
 from survsql.engine.spool import Spool
-from survsql.errors import DataError
+from survsql.errors import DataError, count_of, warn
 from survsql.fitting.predictor import Linear
 from survsql.fitting.state import FitState
 from survsql.models.logistic.fit import LogisticFit
@@ -44,12 +45,6 @@ from survsql.results import format_value, result
 _ADDED = ("propensity", "weight", "matched_set")
 _SLICE = 2**20  # rows that are placed at once
 
-# Equal scores are shuffled by a hash of the carried columns. Identical rows are numbered first, or they would be
-# chosen together.
-_IN_ORDER = """SELECT stratum, score, treated, row FROM {rows}
-ORDER BY stratum ASC, score DESC,
-    hash(contents, row_number() OVER (PARTITION BY contents, stratum, score, treated)) ASC"""
-
 
 @result
 class MatchedRows(BalancedRows):
@@ -61,10 +56,13 @@ class MatchedRows(BalancedRows):
         The most controls that a matched set has.
     caliper_width
         The caliper on the scale of the logit, or None.
+    n_ties
+        How many ties were broken: groups of one arm's rows with equal scores, which did not all end in the same set.
     """
 
     ratio: int
     caliper_width: float | None
+    n_ties: int
 
     @property
     def n_unmatched(self) -> int:
@@ -81,7 +79,9 @@ class MatchedRows(BalancedRows):
         return f"Nearest-neighbour matching on the logit, 1:{self.ratio}, {caliper}"
 
     def _notes(self) -> list[str]:
-        return [f"Unmatched: {self.n_unmatched:,} of the treated and {self.n_unused_controls:,} of the controls"]
+        left = f"Unmatched: {self.n_unmatched:,} of the treated and {self.n_unused_controls:,} of the controls"
+        ties = f"Ties: {count_of(self.n_ties, 'group')} of equal scores, broken by a fixed shuffle of the rows' keys"
+        return [left, ties] if self.n_ties else [left]
 
 
 @takes_where
@@ -117,8 +117,8 @@ def match(
     exact
         Columns or expressions that must be equal within a matched set.
     keys
-        The columns to carry along. By default, all of them. Ties are broken by a hash of these columns, so the order
-        of the rows does not matter.
+        The columns to carry along. By default, all of them. Together they should identify each row, for a join. They
+        also decide between rows with equal scores. If the first one identifies the rows, the others play no part.
     penalty
         A ridge penalty for the propensity model, as in `logistic`, for when there are many covariates.
 
@@ -137,10 +137,10 @@ def match(
     if study.source.on_spark:
         raise not_covered()
     with study.open() as cohort:
-        kept, renamed = carry(cohort, keys, _ADDED)
+        kept, doubts = carry(cohort, keys, _ADDED)
         design = Design.read(cohort, formula, intercept="required").learned(cohort)
-        hashes = {"contents": f"hash({', '.join(kept.values()) or 0})"}
-        hashes |= {"exact": f"hash({', '.join(item.name for item in equal)})"} if equal else {}
+        hashes = tie_columns(cohort, list(kept.values()))
+        hashes |= {"exact": hash_of(cohort, [item.name for item in equal])} if equal else {}
         columns, carried = [column.sql for column in design.columns], {name: name for name in kept.values()}
         keyed = load_keyed_rows(cohort, columns, extra=hashes, derived=carried, centre=_steady_centre(cohort, columns))
         rows = keyed.rows
@@ -153,11 +153,13 @@ def match(
         if not count.any():
             raise DataError("No treated row has a control to match. Widen the caliper, or match exactly on less.")
         sets = _Sets.of(rows, score, treated.row, controls.row, count, owner)
+        n_ties = count_ties(treated, sets.of_row) + count_ties(controls, sets.of_row)
         arms = Arms(rows.blocks.sum(sets.sums), rows.centre, np.ones(2))
         matched = keyed.relation(RowValues.of(rows.blocks, sets.matched), np.asarray, _ADDED)
         listed = kept | {"propensity": "propensity", "weight": "weight", "matched_set": "matched_set::BIGINT"}
         found = KeptRows.of(cohort, matched.project(select_list(listed)).to_arrow_reader(tuning.block_rows(len(kept))))
-    warn_of_renamed(renamed)
+    for doubt in doubts:
+        warn(doubt)
     return MatchedRows(
         sql=cohort.session.sql,
         _tally=replace(state.tally, n=arms.sums.n[1].sum(), n_events=arms.sums.n[1, 1]),
@@ -165,6 +167,7 @@ def match(
         estimand="att",
         ratio=int(ratio),
         caliper_width=width if width < math.inf else None,
+        n_ties=n_ties,
         _treatment=treatment,
         _arms=arms,
         _rows=found,
@@ -200,7 +203,9 @@ def _in_order(rows: ModelRows, score: Linear) -> tuple[Arm, Arm, float]:
     def narrow(block: Block) -> pa.RecordBatch:
         stratum = block["exact"] if "exact" in block else np.zeros(len(block["row"]), np.uint8)
         ranked = {"stratum": stratum, "score": score.ordering(block), "treated": block["event"]}
-        return pa.record_batch(ranked | {"row": block["row"].astype(kind), "contents": block["contents"]})
+        return pa.record_batch(
+            ranked | {"row": block["row"].astype(kind)} | {k: block[k] for k in ("leader", "contents")}
+        )
 
     spool = Spool(session.budget).extend(rows.blocks.map(narrow))
     session.on_exit(spool.close)
@@ -213,7 +218,7 @@ def _in_order(rows: ModelRows, score: Linear) -> tuple[Arm, Arm, float]:
         np.zeros(2),
         float(score.slopes @ (rows.means - rows.centre)),
     )
-    for batch in session.batches(_IN_ORDER.format(rows=session.attach("scores", spool))):
+    for batch in session.batches(IN_ORDER.format(rows=session.attach("scores", spool))):
         label, value, treated, row = (column.to_numpy(zero_copy_only=False) for column in batch.columns)
         stratum = n_strata + np.cumsum(label != np.append(label[:1] if last is None else last, label[:-1]))
         last, n_strata = label[-1:], stratum[-1]

@@ -22,11 +22,11 @@ from survsql.data.cohort import Cohort
 from survsql.data.fields import Column, Labels, Times, survival_fields
 from survsql.data.reading.sources import derived_from, takes_where
 from survsql.data.reshaping.derived import select_list
-from survsql.data.rows.row_output import row_relation
+from survsql.data.rows.row_output import row_relation, with_tally
 from survsql.data.study import Study
 from survsql.engine.quoting import literal
 from survsql.engine.spark.tasks import not_covered
-from survsql.errors import DataError, check_choice
+from survsql.errors import DataError, check_choice, warn
 
 # For each kind, the estimate that a value of the sum gives.
 _KINDS = {
@@ -75,7 +75,7 @@ def pseudo_values(
     group_by
         Each group has its own curve. Group by anything that censoring depends on.
     keys
-        The columns to carry along. By default, all of them.
+        The columns to carry along. By default, all of them. Together they should identify each row, for a join.
 
     Examples
     --------
@@ -95,7 +95,9 @@ def pseudo_values(
         raise not_covered()
     with study.open() as cohort:
         session, is_area = cohort.session, kind in ("restricted-mean", "time-lost")
-        kept, _ = carry(cohort, keys, ("horizon", "pseudo_value"))
+        kept, doubts = carry(cohort, keys, ("horizon", "pseudo_value"))
+        for doubt in doubts:
+            warn(doubt)
         rows = _stored_rows(cohort, event, of, censored, list(kept.values()))
         progress.report("Counting")
         risk_sets = session.store("risk_sets", f"FROM _surv_pseudo_risk_sets('{rows}')")
@@ -109,7 +111,8 @@ def pseudo_values(
             f"SELECT {listed} FROM {rows} AS r JOIN {values} AS v USING (place) ORDER BY r.place ASC, v.horizon ASC"
         )
         types = {name: cohort.types[field] for name, field in kept.items()}
-        return derived_from(cohort.columns, row_relation(session, session.batches(select), types))
+        found = derived_from(cohort.columns, row_relation(session, session.batches(select), types))
+        return with_tally(found, cohort.tally)
 
 
 def _stored_rows(cohort: Cohort, event: str, of: Code | None, censored: Code | None, carried: list[str]) -> str:

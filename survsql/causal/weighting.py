@@ -13,7 +13,7 @@ from duckdb import DuckDBPyConnection
 from survsql import progress
 from survsql.arrays import Bools, Floats
 from survsql.causal.arms import UNLIKE, Arms, ArmSums, arm_sums
-from survsql.causal.balanced import BalancedRows, warn_of_renamed
+from survsql.causal.balanced import BalancedRows
 from survsql.causal.carried import KeptRows, carry
 from survsql.causal.propensity import fit_propensity, treatment_fields
 from survsql.data.fields import Column, Labels, survival_fields
@@ -107,7 +107,7 @@ def weights(
     sampling_weights
         The weights of a survey. The model is weighted by them, and `weight` includes them.
     keys
-        The columns to carry along. By default, all of them.
+        The columns to carry along. By default, all of them. Together they should identify each row, for a join.
     penalty
         A ridge penalty for the propensity model, as in `logistic`, for when there are many covariates.
 
@@ -183,7 +183,7 @@ def _weighted_rows(state: FitState, rule: _Weighting, keys: Labels) -> tuple[Kep
     terms = zip(state.columns, linear.slopes.tolist(), linear.origin.tolist(), strict=True)
     score = joined([literal(linear.constant), *(f"{literal(b)} * ({x} - {literal(m)})" for x, b, m in terms)], "+")
     with state.reopened() as cohort:
-        kept, renamed = carry(cohort, keys, ("propensity", "weight"))
+        kept, doubts = carry(cohort, keys, ("propensity", "weight"))
         factor = "sampling_weight" if cohort.has("sampling_weight") else "1e0"
         listed = [*kept.values(), f"({score})::DOUBLE AS log_odds", "event = 1 AS treated", f"{factor} AS factor"]
         select, size = cohort.query(f"SELECT {', '.join(listed)} FROM cohort"), tuning.block_rows(len(listed))
@@ -193,7 +193,8 @@ def _weighted_rows(state: FitState, rule: _Weighting, keys: Labels) -> tuple[Kep
             rows = cohort.map_batches(select, partial(map, weighted), weighted(empty).schema, size)
         else:
             rows = KeptRows.of(cohort, map(weighted, cohort.session.batches(select, size)))
-    warn_of_renamed(renamed)
+    for doubt in doubts:
+        warn(doubt)
     return rows, cohort.session.sql
 
 

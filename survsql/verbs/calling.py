@@ -12,6 +12,7 @@ from duckdb import DuckDBPyRelation
 import survsql
 from survsql.data.groups import each_group, in_group, with_labels
 from survsql.data.reading.sources import Source
+from survsql.data.rows.row_output import n_dropped_from
 from survsql.engine.spool import to_frame
 from survsql.errors import DataError, check_choice
 from survsql.results import Result, frames_of, report_lines
@@ -36,6 +37,8 @@ class Answer:
         for value in self._results:
             if hasattr(value, name):
                 return getattr(value, name)
+        if name == "n_dropped" and (count := n_dropped_from(self.values[-1])) is not None:
+            return count
         raise AttributeError(name)
 
     def report(self) -> tuple[list[str], list[str]] | None:

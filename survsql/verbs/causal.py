@@ -45,7 +45,7 @@ VERBS = [
         echoes=_KEYS,
         plot=draw,
     ),
-    _balance("match", "matching", "n_unmatched:count n_unused_controls:count"),
+    _balance("match", "matching", "n_unmatched:count n_unused_controls:count n_ties:count"),
     Verb(
         "pseudo-values",
         "pseudo-values of survival, incidence or a restricted mean, row by row",

@@ -7,6 +7,7 @@ import pytest
 import survsql as ss
 from tests.support.compare import assert_close, assert_columns
 from tests.support.data import r_answers
+from tests.support.doors import DOORS, through
 from tests.support.observational import FORMULA, observational
 
 CASES = {
@@ -69,3 +70,22 @@ def test_identical_rows_are_not_chosen_together():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(ss.DataError, match=message):
         ss.causal.match(observational(), "treated", FORMULA, **options)
+
+
+@pytest.mark.parametrize("door", DOORS)
+def test_with_an_id_first_no_other_column_type_or_door_changes_the_matches(door):
+    rows, options = observational(), {"treatment": "treated", "formula": "z + arm", "exact": "site"}
+    expected = ss.causal.match(rows.with_columns(noise=pl.col("x") * 3), **options).table.sort("row")
+    other = rows.reverse().cast({"row": pl.Float64, "site": pl.Categorical})
+    found = through(door, "match", other, keys="row", **options).rename({"keys": "row"}, strict=False).sort("row")
+    assert_columns(found, expected.select("row", "matched_set"))
+
+
+def test_an_outcome_in_the_first_column_does_not_decide_by_its_size():
+    """Each treated row has two controls to choose from, of whom one dies."""
+    rows = pl.DataFrame({"died": [0, 0, 1] * 2000, "treated": [1, 0, 0] * 2000, "pair": np.arange(6000) // 3})
+    found = ss.causal.match(rows, "treated", None, exact="pair")
+    assert_close(found.table.filter(treated=0)["died"].mean(), 0.5, atol=3 * np.sqrt(0.25 / 2000))
+    assert found.n_ties == 2000
+    assert "Ties: 2,000 groups" in repr(found)
+    assert ss.causal.match(rows, "treated", None, exact="pair", ratio=2).n_ties == 0

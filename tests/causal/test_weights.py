@@ -64,7 +64,8 @@ def test_the_rows_keep_their_levels_order_and_can_be_pickled():
     rows = observational().with_columns(pl.col("site").cast(pl.Enum(["west", "south", "north"])))
     for found in (weighted(rows), ss.causal.match(rows, "treated", FORMULA)):
         for source in (found, found.table, pickle.loads(pickle.dumps(found))):
-            assert ss.cox(source, "time", "event", "site").table["term"].to_list() == ["site=south", "site=north"]
+            fit = ss.cox(source, "time", "event", "site", sampling_weights="weight")
+        assert fit.table["term"].to_list() == ["site=south", "site=north"]
 
 
 def test_the_connection_that_made_the_rows_can_read_them():

@@ -1,5 +1,6 @@
 """Output with a row for each input row, as a DuckDB relation."""
 
+import weakref
 from collections.abc import Iterable, Mapping
 
 import polars as pl
@@ -7,12 +8,27 @@ import pyarrow as pa
 from duckdb import DuckDBPyRelation
 from duckdb.sqltypes import DuckDBPyType
 
+from survsql.data.rules import Tally
 from survsql.engine.budget import Budget
 from survsql.engine.quoting import identifier
 from survsql.engine.session import Session
 from survsql.engine.spool import Spool
 
 _MOST_HELD = 2**26  # bytes
+
+_tallies: dict[int, Tally] = {}  # by the id of a relation, which can have no attributes of its own
+
+
+def with_tally(rows: DuckDBPyRelation, tally: Tally) -> DuckDBPyRelation:
+    """Note the counts of the rows that a relation was made from, for a door's column `n_dropped`."""
+    _tallies[id(rows)] = tally
+    weakref.finalize(rows, _tallies.pop, id(rows), None)
+    return rows
+
+
+def n_dropped_from(rows: object) -> int | None:
+    """How many rows were dropped in making a relation, if that was noted."""
+    return sum(tally.dropped.values()) if (tally := _tallies.get(id(rows))) else None
 
 
 def lasting_budget(session: Session) -> Budget:
