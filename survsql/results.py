@@ -49,8 +49,8 @@ class Result:
 
     @property
     def n_events(self) -> float | None:
-        """The number of events among them."""
-        return None if self._tally is None else self._tally.n_events
+        """The number of events among them, or None if no events were read."""
+        return None if self._tally is None or not self._tally.has_events else self._tally.n_events
 
     @property
     def dropped(self) -> Mapping[str, int]:
@@ -80,7 +80,8 @@ class Result:
     def _heading(self) -> list[str]:
         if self._tally is None:
             return [self._title()]
-        counts = f"n = {self._tally.n:,.12g}, {count_of(self._tally.n_events, 'event')}"
+        counts = f"n = {self._tally.n:,.12g}"
+        counts += f", {count_of(self._tally.n_events, 'event')}" if self._tally.has_events else ""
         counts += "" if self._landmark is None else f" after the landmark at {self._landmark:g}"
         reasons = "; ".join(f"{count:,} with {reason}" for reason, count in self.dropped.items())
         return [self._title(), counts + (f", {count_of(self.n_dropped, 'row')} dropped ({reasons})" if reasons else "")]

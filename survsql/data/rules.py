@@ -33,6 +33,7 @@ class Tally:
     n: float
     n_events: float
     dropped: Mapping[str, int] = field(default_factory=dict)
+    has_events: bool = True  # False where no events were read, as in new rows to predict for
 
     def __post_init__(self) -> None:
         for name in ("n", "n_events"):

@@ -109,3 +109,15 @@ def test_what_has_no_meaning_is_refused():
         fit.adjusted_curves(group_by="z", method="risk-score", times=1).compare(10)
     with pytest.raises(ss.DataError, match="is for a mean over rows"):
         fit.adjusted_curves(method="risk-score", variance="population")
+
+
+def test_new_rows_have_no_count_of_events(trial):
+    fit = ss.cox(trial, "weeks", "relapsed", "arm")
+    own, new = (fit.adjusted_curves(rows, group_by="arm", times=10) for rows in (None, trial))
+    assert (own.n_events, new.n_events) == (30, None)
+    assert repr(new).splitlines()[1] == "n = 42"
+
+
+def test_an_expression_cannot_be_assigned_and_the_remedy_says_so(trial):
+    with pytest.raises(ss.DataError, match="Make it a column of the source"):
+        ss.cox(trial, "weeks", "relapsed", "I(arm == 'placebo')").adjusted_curves(group_by="arm = 'placebo'")

@@ -5,7 +5,7 @@ is the variance of the sum of log H with those weights. `moments` has the varian
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -97,6 +97,7 @@ def adjusted_curves(
             check_assignable(cohort)
         cohort.collapse()
         tally = cohort.tally if newdata is not None else _own_tally(state, cohort)
+        tally = replace(tally, has_events=cohort.has("event"))
         labels, texts = group_labels_of(cohort)
         if asked is None:
             work = tally.n * (1 if method == "members" else len(texts)) * (method != "risk-score")

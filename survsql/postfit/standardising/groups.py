@@ -28,8 +28,13 @@ def check_assignable(cohort: Cohort) -> None:
     """Only a column can be set to a level, and only one that the model reads makes a difference."""
     read = [item for item in cohort.fields.values() if item.role in _MODEL_ROLES]
     for item in cohort.labels("group"):
-        column = cohort.columns.find(item.text)
-        if column is None or not any(reads(cohort, field, column) for field in read):
+        if (column := cohort.columns.find(item.text)) is None:
+            raise DataError(
+                f"group_by {item.text!r} is not a column that the model reads but an expression, so rows cannot be "
+                "assigned to its groups. Make it a column of the source, and use that column in both the formula and "
+                "group_by; or use method='members'."
+            )
+        if not any(reads(cohort, field, column) for field in read):
             raise DataError(
                 f"group_by {item.text!r} is not a column that the model reads, so rows cannot be assigned to its "
                 "groups. Add it to the formula or the strata, or use method='members'."

@@ -1,5 +1,6 @@
 """`expected_survival`: how a cohort would survive if it had the general population's death rates."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -116,7 +117,7 @@ def expected_survival(
     return ExpectedSurvival(
         sql=cohort.session.sql,
         n_beyond_table=paths.n_beyond_table,
-        _tally=tally,
+        _tally=replace(tally, has_events=cohort.has("event")),
         _table=groups.labelled(np.repeat(np.arange(len(n)), len(asked)), table),
         _name=f"Expected survival, {_METHODS[method]}",
         _footer=beyond_table_notes(paths.n_beyond_table, "patient"),
