@@ -199,6 +199,10 @@ class Model:
         """What the exponential of a coefficient is called."""
         return "hazard_ratio"
 
+    def ratio_heading(self, ratio: str) -> str:
+        """What tables for a paper and figures call the column `ratio`."""
+        return ratio
+
     def has_ratio(self, state: "FitState") -> Bools:
         """Which parameters are logarithms of ratios. The exponentials of the others mean nothing."""
         return np.ones(state.layout.size, bool)

@@ -48,7 +48,7 @@ def plot_estimates(states: Sequence[FitState], table: pl.DataFrame, ax: "Axes | 
             entries.append(entry(lines[1], *reversed(lines)))  # a number with two values keeps its one line
         else:
             entries += [Entry(variable, note="")] * is_level(lines[0]) + [entry(line, line) for line in lines]
-    return plot_entries(entries, ratio, states[0].conf_level, ax)
+    return plot_entries(entries, states[0].model.ratio_heading(ratio), states[0].conf_level, ax)
 
 
 def plot_entries(

@@ -17,7 +17,7 @@ from survsql.postfit.inference.levels import Line, counted_lines, needed_with, p
 from survsql.postfit.inference.pooling import pooled_table, states_of, wald_test
 from survsql.registry.suppression import blanked
 from survsql.report.entries import Entry, note_for, ratio_cell
-from survsql.report.result import Report, blocks_of, describe, whole_counts
+from survsql.report.result import Report, blocks_of, describe, whole_counts, with_labels_checked
 from survsql.report.sheet import Row, Sheet, Wording
 from survsql.report.small_counts import HIDDEN, hidden_levels, unless_hidden
 from survsql.results import nan_to_null, result, tally_of
@@ -59,6 +59,7 @@ def model(
         A heading for each fit.
     change
         Print the percentage by which each coefficient differs from the last model's, as a measure of confounding.
+        The fits must be to the same rows.
     coefficients
         Print each coefficient and its standard error too.
     labels, title
@@ -75,6 +76,18 @@ def model(
     wording, fits = Wording.of(labels, title, digits), [fit, *others]
     given = [states_of(each, "Each fit") for each in fits]
     headings = _headings(names, len(fits), univariable)
+    last = given[-1][0][0]
+    apart = [name for name, (states, _) in zip(headings, given, strict=True) if not _same_rows(states[0], last)]
+    if change and apart:
+        sizes = (
+            f"{name} has n = {journal.count(each.n)} and {count_of(each.n_events, 'event')}"
+            for name, each in zip(headings, fits, strict=True)
+            if name in (apart[0], headings[-1])
+        )
+        raise DataError(
+            f"change compares fits to the same rows and events, and these differ: {'; '.join(sizes)}. Fit each model "
+            "to the rows that all of them can use, with a condition such as where='x IS NOT NULL', or leave out change."
+        )
     wants_hazards = any(states[0].model.ratio == "hazard_ratio" for states, _ in given)
     columns: list[_Column] = []
     parts: list[pl.DataFrame] = []
@@ -84,7 +97,7 @@ def model(
         if not lines:
             raise DataError("A model with no covariates has no ratios to tabulate.")
         ratio = "hazard_ratio" if wants_hazards and _as_hazards(first) else first.model.ratio
-        column = _Column(heading, ratio, first.conf_level)
+        column = _Column(heading, ratio, first.model.ratio_heading(ratio), first.conf_level)
         if univariable and i == len(fits) - 1:
             columns.insert(0, column._replace(name="Univariable"))
             parts.insert(0, _univariable(columns[0], states, lines, df))
@@ -94,12 +107,14 @@ def model(
         products |= {line.variable for line in lines if len(line.term) != 1}
         if lines[0].n is None:
             notes.append("The rows of the fit are no longer at hand, so there are no counts by level.")
-    table = _with_change(nan_to_null(pl.concat(parts, how="diagonal")), columns)
-    return ModelTable(
+    table = _with_change(nan_to_null(pl.concat(parts, how="diagonal")), columns, apart)
+    report = ModelTable(
         sql=fit.sql,
         _tally=tally_of(fit) if len({repr(tally_of(each)) for each in fits}) == 1 else None,
         _table=whole_counts(table, ["n", "n_event"]),
-        _name=" and ".join(dict.fromkeys(f"{column.ratio.replace('_', ' ')}s" for column in columns)).capitalize(),
+        _name=" and ".join(
+            dict.fromkeys(f"{column.ratio_heading.replace('_', ' ')}s" for column in columns)
+        ).capitalize(),
         _footer=notes + ["Each univariable model is fitted to the rows of the multivariable one."] * univariable,
         _wording=wording,
         _columns=columns,
@@ -108,6 +123,7 @@ def model(
         _change=bool(change),
         _coefficients=bool(coefficients),
     )
+    return with_labels_checked(report, last.study)
 
 
 class _Column(NamedTuple):
@@ -115,6 +131,7 @@ class _Column(NamedTuple):
 
     name: str
     ratio: str
+    ratio_heading: str
     conf_level: float
 
 
@@ -125,6 +142,15 @@ def _headings(names: Names, count: int, univariable: bool) -> list[str]:
     if len(headings) != count or (univariable and "Univariable" in headings):
         raise DataError(f"names must give a different heading to each of the {count_of(count, 'fit')}; got {names!r}.")
     return headings
+
+
+def _same_rows(a: FitState, b: FitState) -> bool:
+    """Whether two fits have equal counts and, if they read the same fields in the same way, equal fingerprints."""
+    if not np.allclose([a.tally.n, a.tally.n_events], [b.tally.n, b.tally.n_events], rtol=1e-12):
+        return False
+    if not (a.study and b.study and a.fingerprint and b.fingerprint) or type(a.model) is not type(b.model):
+        return True
+    return a.study.fields != b.study.fields or a.fingerprint.outcomes == b.fingerprint.outcomes
 
 
 def _as_hazards(state: FitState) -> FitState | None:
@@ -192,10 +218,13 @@ def _univariable(column: _Column, states: Sequence[FitState], lines: Sequence[Li
     return pl.concat(parts)
 
 
-def _with_change(table: pl.DataFrame, columns: Sequence[_Column]) -> pl.DataFrame:
-    """Adds `change`: 100 (b - last) / last, where the last model has a coefficient with the same meaning."""
+def _with_change(table: pl.DataFrame, columns: Sequence[_Column], apart: Sequence[str]) -> pl.DataFrame:
+    """Adds `change`: 100 (b - last) / last, where the last model has a coefficient with the same meaning.
+
+    The models named in `apart` were fitted to other rows than the last, and have none.
+    """
     last = table.filter(model=columns[-1].name)
-    alike = [column.name for column in columns[:-1] if column.ratio == columns[-1].ratio]
+    alike = [c.name for c in columns[:-1] if c.ratio_heading == columns[-1].ratio_heading and c.name not in apart]
     references = {(r["model"], r["variable"]): r["level"] for r in table.filter(status="reference").to_dicts()}
     adjusted = dict(last.filter(status="ok").select("term", "coef").iter_rows())
 
@@ -234,7 +263,8 @@ class ModelTable(Report):
 
         if len({column[1:] for column in self._columns}) > 1:
             raise DataError("These models have different kinds of ratio or levels of limits. Plot each on its own.")
-        (_, ratio, conf_level), names, entries = self._columns[0], [column.name for column in self._columns], []
+        _, ratio, ratio_heading, conf_level = self._columns[0]
+        names, entries = [column.name for column in self._columns], []
         for variable, levels in self._variables().items():
             label = self._wording.variable(variable)
             entries += [Entry(label, note="")] * (None not in levels)
@@ -256,7 +286,7 @@ class ModelTable(Report):
                             series=names.index(row["model"]),
                         )
                     )
-        return plot_entries(entries, ratio, conf_level, ax, self._wording.decimals(2))
+        return plot_entries(entries, ratio_heading, conf_level, ax, self._wording.decimals(2))
 
     def _variables(self) -> dict[str, dict[str | None, dict[str, dict[str, Any]]]]:
         """The table's rows by variable, level and model."""
@@ -277,7 +307,7 @@ class ModelTable(Report):
         first, each = (["n", "Events"] * (is_counted and shared) for shared in (is_shared, not is_shared))
 
         def headings(column: _Column) -> list[str]:
-            ratio = journal.with_level(column.ratio, column.conf_level)
+            ratio = journal.with_level(column.ratio_heading, column.conf_level)
             changed = ["Change, %"] * (self._change and column != self._columns[-1])
             return [*each, *["Coefficient (SE)"] * self._coefficients, ratio, "P value", *changed]
 
@@ -315,7 +345,7 @@ class ModelTable(Report):
         estimate = f"{journal.number(row['coef'], digits)} ({journal.number(row['std_err'], digits)})"
         return dict(zip(("n", "Events"), _counts(row), strict=True)) | {
             "Coefficient (SE)": estimate if row["status"] == "ok" else "",
-            journal.with_level(column.ratio, column.conf_level): ratio_cell(
+            journal.with_level(column.ratio_heading, column.conf_level): ratio_cell(
                 row, column.ratio, self._wording.decimals(2)
             ),
             "P value": _p_value(row),

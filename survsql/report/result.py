@@ -2,18 +2,23 @@
 
 import html
 import os
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import polars as pl
 
-from survsql.errors import DataError
+from survsql.data.study import Study
+from survsql.errors import DataError, quiet, warn
 from survsql.fitting.state import FitState
 from survsql.report.sheet import Sheet, Wording
 from survsql.report.small_counts import HIDDEN, check_below
 from survsql.report.writing import as_html, write_sheet
 from survsql.results import Result, Table, landmark_of, result
+
+R = TypeVar("R", bound="Report")
 
 
 @result
@@ -84,6 +89,33 @@ class Report(Table):
             return f"<pre>{html.escape(repr(self))}</pre>"
 
 
+def with_labels_checked(report: R, study: Study | None) -> R:
+    """The report, after a warning of keys in its labels that look mistyped.
+
+    One dict may serve all of a paper's tables, so a key that names another column of the source is no mistake.
+    """
+    if not report._wording.labels:
+        return report
+    report._sheet()
+    levels, others = report._wording.unused()
+    columns = _column_names(study) if others else []
+    unknown = [key for key in others if not any(re.search(rf"(?<!\w){re.escape(c)}(?!\w)", key) for c in columns)]
+    if strays := levels + unknown:
+        warn(
+            f"labels has keys that match nothing in the table: {', '.join(map(repr, strays))}. A key is a variable or "
+            "variable=level, spelt as the table prints them without labels."
+        )
+    return report
+
+
+def _column_names(study: Study | None) -> list[str]:
+    """The columns of a study's source, if it is still at hand."""
+    if study is not None:
+        with suppress(DataError), quiet(), study.open() as cohort:
+            return list(cohort.columns.types)
+    return []
+
+
 def blocks_of(table: pl.DataFrame, *keys: str) -> list[list[dict[str, Any]]]:
     """A table's rows as dicts, in a list for each value of the keys, in the order in which those first appear."""
     return [part.to_dicts() for part in table.partition_by(*keys, maintain_order=True)]
@@ -105,8 +137,17 @@ def describe(fit: Result, states: Sequence[FitState], wording: Wording) -> str:
         parts.append(f"from the landmark at {landmark:g}")
     if len(states) > 1:
         parts.append(f"pooled over {len(states)} imputations, with mean counts")
-    counted = " Counts are of rows, and are not weighted." if first.has("sampling_weights") else ""
-    return f"{', '.join(parts)}.{counted or ' Counts are of rows.' * (first.has('entry') or first.has('cluster'))}"
+    return f"{', '.join(parts)}.{_what_is_counted(first)}"
+
+
+def _what_is_counted(state: FitState) -> str:
+    """A sentence about the counts, where they need not be of subjects."""
+    if state.has("weights"):
+        without = ", without the sampling weights" * state.has("sampling_weights")
+        return f" Counts are sums of the frequency weights{without}."
+    if state.has("sampling_weights"):
+        return " Counts are of rows, and are not weighted."
+    return " Counts are of rows." * (state.has("entry") or state.has("cluster"))
 
 
 def save_plot(ax: Any, path: str | os.PathLike[str]) -> None:

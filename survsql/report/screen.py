@@ -23,7 +23,7 @@ from survsql.postfit.inference.tables import coefficient_table
 from survsql.registry.suppression import blanked
 from survsql.report.entries import ratio_cell
 from survsql.report.refitting import GIVEN, as_factor, cox_on, values_of
-from survsql.report.result import Report, blocks_of, whole_counts
+from survsql.report.result import Report, blocks_of, whole_counts, with_labels_checked
 from survsql.report.sheet import Row, Sheet, Wording
 from survsql.report.small_counts import HIDDEN, hidden_levels
 from survsql.report.variables import among, is_code, levels_in, listed_variables
@@ -114,7 +114,7 @@ def screening(
         for i, (*ratio, status) in enumerate([(1.0, None, None, "reference"), *ratios]):
             numbers = (*counted.row(i), *medians.row(i), *ratio, test.p_value, p_model)
             rows.append((variable.name, levels[i][1], *numbers, status))
-    return Screening(
+    report = Screening(
         sql=cohort.session.sql,
         _tally=tally,
         _table=whole_counts(nan_to_null(pl.DataFrame(rows, _SCHEMA, orient="row")), ["n", "n_event"]),
@@ -125,6 +125,7 @@ def screening(
         _wording=wording,
         _conf_level=conf_level,
     )
+    return with_labels_checked(report, study)
 
 
 @result

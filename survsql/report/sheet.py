@@ -81,6 +81,7 @@ class Wording:
     labels: Mapping[str, str] = field(default_factory=dict)
     title: str | None = None
     digits: int | None = None
+    _asked: set[tuple[str, str | None]] = field(default_factory=set, compare=False)  # variables and levels, so far
 
     @classmethod
     def of(cls, labels: Mapping[str, str] | None, title: str | None, digits: int | None) -> Self:
@@ -100,11 +101,21 @@ class Wording:
 
     def variable(self, name: str) -> str:
         """What a variable is called."""
+        self._asked.add((name, None))
         return self.labels.get(name, name)
 
     def level(self, variable: str, level: str) -> str:
         """What one of its levels is called."""
+        self._asked.add((variable, level))
         return self.labels.get(f"{variable}={level}", level)
+
+    def unused(self) -> tuple[list[str], list[str]]:
+        """The keys that nothing has asked for: those that name a level which a variable lacks, and the others."""
+        used = {name if level is None else f"{name}={level}" for name, level in self._asked}
+        used |= {name for name, _ in self._asked}
+        factors = tuple(f"{name}=" for name, level in self._asked if level is not None)
+        left = [key for key in self.labels if key not in used]
+        return [key for key in left if key.startswith(factors)], [key for key in left if not key.startswith(factors)]
 
     def ordered(self, variable: str, items: Iterable[T], level_of: Callable[[T], str | None]) -> list[T]:
         """A variable's levels in the order of their labels if all have one, and otherwise as they come."""

@@ -14,7 +14,7 @@ from survsql.fitting.state import state_of
 from survsql.registry.suppression import blanked
 from survsql.report.entries import Entry, ratio_cell
 from survsql.report.heterogeneity import ESTIMATES, Exposure
-from survsql.report.result import Report, blocks_of, describe, whole_counts
+from survsql.report.result import Report, blocks_of, describe, whole_counts, with_labels_checked
 from survsql.report.sheet import Row, Sheet, Wording
 from survsql.report.small_counts import HIDDEN, hidden_levels
 from survsql.report.variables import listed_variables
@@ -93,7 +93,7 @@ def subgroups(
     name, arms = exposed.arms[0].variable, [line.level for line in exposed.arms if line.level is not None]
     test = "a likelihood-ratio" if exposed.by_likelihood else "Wald's"
     apart = "a baseline hazard" if exposed.is_stratified else "an intercept"
-    return Subgroups(
+    report = Subgroups(
         sql=state.sql,
         _tally=state.tally,
         _table=frame(rows),
@@ -106,8 +106,10 @@ def subgroups(
         _overall=frame(_rows(exposed, None, None, everyone, exposed.estimates(state), None)),
         _arms=[wording.level(name, level) for level in arms],
         _ratio=state.model.ratio,
+        _ratio_heading=state.model.ratio_heading(state.model.ratio),
         _conf_level=state.conf_level,
     )
+    return with_labels_checked(report, state.study)
 
 
 def _rows(
@@ -146,6 +148,7 @@ class Subgroups(Report):
     _overall: pl.DataFrame
     _arms: Sequence[str]  # the reference first; none if the exposure is a measurement
     _ratio: str
+    _ratio_heading: str
     _conf_level: float
 
     @property
@@ -183,7 +186,7 @@ class Subgroups(Report):
                 note = None if row["status"] == "ok" else ratio_cell(row, self._ratio, 0)
                 ratio = (row[self._ratio], row["lower"], row["upper"])
                 entries.append(Entry("" if i else label, ratio, note, cells, {}, indented, i, is_overall=not indented))
-        return plot_entries(entries, self._ratio, self._conf_level, ax, self._wording.decimals(2), sides)
+        return plot_entries(entries, self._ratio_heading, self._conf_level, ax, self._wording.decimals(2), sides)
 
     def _lines(self) -> list[tuple[str, bool, list[dict[str, Any]], str]]:
         """For each line: its label, whether it is a level, its row for each arm, and its p-value."""
@@ -205,7 +208,7 @@ class Subgroups(Report):
         ]
 
     def _laid_out(self) -> Sheet:
-        arms, ratio = [*self._arms[1:], *self._arms[:1]], journal.with_level(self._ratio, self._conf_level)
+        arms, ratio = [*self._arms[1:], *self._arms[:1]], journal.with_level(self._ratio_heading, self._conf_level)
         contrasts = [f"{arm} vs {arms[-1]}" for arm in arms[:-1]] if len(arms) > 2 else []
         header = ["Subgroup", *(arms or ["Events/n"]), *(contrasts or [ratio]), "P for interaction"]
         spans = ["", *["Events/n"] * len(arms), *[ratio] * len(contrasts)]

@@ -1,6 +1,8 @@
 """A paper's Table 1: who was studied, group by group."""
 
+import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,13 +24,14 @@ from survsql.report.distributions import (
     distribution,
     standardised_difference,
 )
-from survsql.report.result import Report, blocks_of
+from survsql.report.result import Report, blocks_of, with_labels_checked
 from survsql.report.sheet import Row, Sheet, Wording
 from survsql.report.small_counts import HIDDEN, hidden_with_totals, is_small, unless_hidden
 from survsql.report.variables import among, group_levels, listed_variables
 from survsql.results import nan_to_null, result
 
 MOST_GROUPS = 50
+_LONE_SEPARATOR = re.compile(r"(?<![\d,])(\d),(?=\d{3}(?!,))")  # that of a number below 10,000, which may be a year
 _COUNTS = ("n", "percent", "n_missing", "n_total", "weighted_n", "weighted_missing", "weighted_total")
 _SCHEMA = (
     dict.fromkeys(("variable", "level"), pl.String)
@@ -124,9 +127,9 @@ def characteristics(
         table = table.cast(dict.fromkeys(("n", "n_missing", "n_total"), pl.Int64))
     if sampling_weights is None:
         table = table.drop("weighted_n", "weighted_missing", "weighted_total")
-    return Characteristics(
+    report = Characteristics(
         sql=cohort.session.sql,
-        _tally=tally,
+        _tally=replace(tally, has_events=False),
         _table=table if tests else table.drop("p_value", "test"),
         _name="Weighted characteristics" if sampling_weights is not None else "Characteristics",
         _wording=wording,
@@ -135,6 +138,7 @@ def characteristics(
         _overall=bool(overall) or not groups.width,
         _smd=bool(groups.width and (sampling_weights is not None if smd is None else smd)),
     )
+    return with_labels_checked(report, cohort.study)
 
 
 def _groups(cohort: Cohort) -> tuple[str, pl.DataFrame]:
@@ -222,7 +226,7 @@ class Characteristics(Report):
                 return journal.interval(row["median"], row["q1"], row["q3"], digits)
             return f"{journal.number(row['mean'], digits)} ({journal.number(row['sd'], digits)})"
 
-        return list(map(cell, line))
+        return [_LONE_SEPARATOR.sub(r"\1", cell(row)) for row in line]
 
     def _explanations(self) -> list[str]:
         table, notes = self._table, []

@@ -29,7 +29,7 @@ from survsql.numerics.inference import ALTERNATIVES, CONF_TYPES
 from survsql.postfit.inference.tables import coefficient_table
 from survsql.registry.suppression import blanked
 from survsql.report.refitting import as_factor, cox_on, levels_of
-from survsql.report.result import Report
+from survsql.report.result import Report, with_labels_checked
 from survsql.report.sheet import Row, Sheet, Wording
 from survsql.report.small_counts import HIDDEN, is_small
 from survsql.report.variables import listed_variables
@@ -56,6 +56,7 @@ def efficacy(
     reference: Code | None = None,
     alternative: str = "two-sided",
     weights: Column | None = None,
+    sampling_weights: Column | None = None,
     ties: str = "efron",
     conf_type: str = "log-log",
     conf_level: float = 0.95,
@@ -85,6 +86,9 @@ def efficacy(
     alternative
         "less" or "greater" makes each arm's log-rank test one-sided: for its hazard being less or greater than the
         reference arm's.
+    sampling_weights
+        Inverse probabilities of selection or of treatment. The counts are then sums of weights, and the limits and
+        tests are robust.
     ties
         As for `cox`.
     conf_type
@@ -106,7 +110,7 @@ def efficacy(
     check_choice("conf_type", conf_type, CONF_TYPES)
     check_fraction("conf_level", conf_level)
     rules = [] if weights is None else [whole_weights(weights, "Weights count identical subjects of the trial.")]
-    fields = survival_fields(time, event, weights=weights, strata=strata)
+    fields = survival_fields(time, event, weights=weights, sampling_weights=sampling_weights, strata=strata)
     study = Study.of(source, fields, connection=connection, rules=rules, time_decimals=time_decimals)
     with study.open() as cohort:
         arm, *others = listed_variables(cohort.columns, group_by, "group_by")
@@ -116,7 +120,8 @@ def efficacy(
         raise DataError("group_by must be one column or expression, which gives the arm. Join several with ||.")
 
     # The curves leave out the rows that lack a stratum, as the model and the test do.
-    fields = survival_fields(time, event, weights=weights, group_by=arm.text) + label_fields("needed", strata)
+    fields = survival_fields(time, event, weights=weights, sampling_weights=sampling_weights, group_by=arm.text)
+    fields += label_fields("needed", strata)
     curves = curves_of(
         Sample(Study.of(study.source, fields, rules=rules, time_decimals=time_decimals)), conf_type, conf_level
     )
@@ -131,7 +136,7 @@ def efficacy(
     base = reference_number(groups, reference)
     state = cox_on(study, as_factor(arm.name, [text for text, _ in levels], base), arm.text, ties, conf_level)
     options: dict[str, Any] = {"strata": strata, "weights": weights, "time_decimals": time_decimals}
-    rank_test = partial(logrank, study.source, time, event, arm.text, **options)
+    rank_test = partial(logrank, study.source, time, event, arm.text, sampling_weights=sampling_weights, **options)
     with quiet():
         test = rank_test()
 
@@ -148,19 +153,23 @@ def efficacy(
     table = nan_to_null(pl.DataFrame([row[1:] for row in rows], _SCHEMA, orient="row"))
     numbers = pl.Series([row[0] for row in rows], dtype=pl.Int64)
     name = f"{arm.name}_group" if arm.name in (*_SCHEMA, "suppressed") else arm.name
-    return Efficacy(
+    notes = _methods(state, [wording.variable(layer) for layer in layers], len(levels), conf_type, alternative)
+    notes += ["Counts are sums of weights. The limits and tests are robust."] * (sampling_weights is not None)
+    report = Efficacy(
         sql=curves.sql,
         _tally=tally_of(curves),
         _table=table.insert_column(0, groups.to_series().gather(numbers).alias(name)),
         _name="Efficacy",
-        _footer=_methods(state, [wording.variable(layer) for layer in layers], len(levels), conf_type, alternative),
+        _footer=notes,
         _wording=wording,
         _numbers=numbers.to_list(),
         _arms=[wording.level(arm.name, shown) for _, shown in levels],
         _base=base,
         _unit=unit,
         _conf_level=conf_level,
+        _is_weighted=sampling_weights is not None,
     )
+    return with_labels_checked(report, study)
 
 
 def _counts(observed: pl.DataFrame) -> Iterator[_Found]:
@@ -263,6 +272,7 @@ class Efficacy(Report):
     _base: int
     _unit: str | None
     _conf_level: float
+    _is_weighted: bool
 
     def _laid_out(self) -> Sheet:
         listed = list(zip(self._numbers, self._table.to_dicts(), strict=True))
@@ -331,6 +341,8 @@ class Efficacy(Report):
 
     def _hiding(self, below: int) -> dict[str, Any]:
         """An arm with a small count goes whole. So does a time with few at risk, or few events before or after."""
+        if self._is_weighted:
+            raise DataError("With sampling_weights the counts are sums of weights, so small ones cannot be found.")
         table = self._table.with_columns(_arm=pl.Series(self._numbers, dtype=pl.Int64))
 
         def values(g: int, name: str) -> list[Any]:

@@ -31,7 +31,7 @@ VERBS = [
         "smd p_value test:text",
     ),
     _report(
-        "model-table",
+        "regression-table",
         "a model's ratios, with reference rows and counts by level",
         "model",
         f"model:text {_LEVEL} term:text n n_event coef std_err {_RATIOS} p_value p_term status:text change",

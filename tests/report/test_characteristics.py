@@ -83,3 +83,16 @@ def test_bad_input_is_refused(options, message):
     rows = SIX.with_columns(seen=datetime.date(2020, 1, 1), dose=pl.Series(["1.5", "2.5", "3.1", "4.7", "n/k", "5.2"]))
     with pytest.raises(ss.DataError, match=message):
         ss.report.characteristics(rows, **options)
+
+
+def test_weighted_quartiles_are_hmiscs():
+    """`wtd.quantile(x, w, normwt = TRUE)`. survey's `svyquantile` gives 2, 3 and 4."""
+    rows = pl.DataFrame({"x": [1, 2, 3, 4, 10], "w": [1, 1, 3, 1, 2]})
+    assert ss.report.characteristics(rows, "x", sampling_weights="w").table["q1", "median", "q3"].row(0) == (3, 3, 10)
+
+
+def test_a_year_has_no_thousands_separator():
+    rows = pl.DataFrame({"year": [1980, 1990, 2000], "cost": [5_000, 1_234_567, 2_000_000]})
+    text = repr(ss.report.characteristics(rows, ["year", "cost"], medians="cost", digits=1))
+    assert "1990.0 (10.0)" in text
+    assert "1,234,567.0 (619,783.5 to 1,617,283.5)" in text

@@ -129,3 +129,36 @@ def test_the_missing_category_comes_last_and_the_others_keep_their_order(values,
     rows = simulated().with_columns(v=pl.concat([values] * 80))
     fit = ss.cox(rows, "time", "event", f"C(v, missing=True{options})")
     assert (fit.table["term"].to_list(), fit.n) == ([f"v={level}" for level in levels], 400)
+
+
+def test_change_needs_the_same_rows(patchy):
+    def fit(formula, where=None):
+        return ss.cox(patchy, "time", "event", formula, where=where)
+
+    with pytest.raises(ss.DataError, match="same rows and events"):
+        ss.report.model(fit("z"), fit("z + x"), change=True)
+    assert ss.report.model(fit("z"), fit("z + x")).table["change"].is_null().all()
+    table = ss.report.model(fit("z", "x IS NOT NULL"), fit("z + x"), change=True).table
+    assert table["change"].is_not_null().sum() == 1
+    first, second = patchy.filter(event=1)["id"][:2]
+    with pytest.raises(ss.DataError, match="same rows and events"):  # although their counts are equal
+        ss.report.model(fit("z", f"id <> {first}"), fit("z + age", f"id <> {second}"), change=True)
+
+
+def test_a_mistyped_label_warns_and_one_for_another_column_does_not(trial):
+    fit = ss.cox(trial, "weeks", "relapsed", "arm")
+    ss.report.model(fit, labels={"arm": "Arm", "weeks": "Weeks", "relapsed=1": "Yes", "weeks > 9": "Late"})
+    for key in ("Arm", "amr=placebo", "arm=plasebo"):
+        with pytest.warns(ss.DataWarning, match=f"match nothing in the table: '{key}'"):
+            ss.report.model(fit, labels={key: "A"})
+
+
+def test_the_notes_say_that_frequencies_are_counted():
+    fit = ss.cox(simulated(), "time", "event", "z", weights="w", entry="entry")
+    assert "Counts are sums of the frequency weights." in repr(ss.report.model(fit))
+
+
+def test_an_excess_hazard_ratio_is_called_so(trial):
+    fit = ss.parametric(trial, "weeks", "relapsed", "arm", distribution="spline", df=1, background="0.001")
+    assert fit.plot().get_xlabel() == "Excess hazard ratio (95% limits)"
+    assert "Excess hazard ratio (95% CI)" in repr(ss.report.model(fit))

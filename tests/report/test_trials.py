@@ -141,3 +141,18 @@ def test_the_subgroup_plot_has_headings_counts_by_arm_and_the_test(complete):
     assert wanted <= {text.get_text() for text in ax.texts}
     drawn = [line.get_xdata()[0] for line in ax.lines if line.get_marker() == "s"]
     assert_close(drawn, R["subgroups"]["old"]["hazard_ratio"])
+
+
+def test_efficacy_with_sampling_weights_is_rs(trial):
+    """`coxph` and `survfit` with `robust = TRUE`; the test is the robust score test with Breslow's ties."""
+    found = ss.report.efficacy(
+        trial, "weeks", "relapsed", "arm", sampling_weights="1 + weeks % 3 / 2", times=10, tau=20
+    )
+    table = found.table.select("statistic", "estimate", "lower", "upper")
+    assert_close(table.filter(statistic="hazard_ratio").row(0)[1:], [5.97652412414, 2.76469201679, 12.9196454395])
+    assert_close(table.filter(statistic="survival").row(0)[1:], [0.810308315167, 0.584775707734, 0.920846377450])
+    assert_close(table.filter(statistic="logrank")["estimate"], [24.1850414764])
+    assert table.filter(statistic="n")["estimate"].to_list() == [32.5, 35.5]
+    assert "Counts are sums of weights" in repr(found)
+    with pytest.raises(ss.DataError, match="sums of weights"):
+        found.suppress()

@@ -77,8 +77,8 @@ TIMED = {"time": "time", "event": "event"}
     ("verb", "options"),
     [
         ("characteristics", {"columns": ["age", "site"], "group_by": "arm", "sampling_weights": "sw", "suppress": 40}),
-        ("model-table", TIMED | {"formula": "arm + x", "univariable": True}),
-        ("model-table", {"time": "time", "event": "cause", "formula": "arm", "of": 2}),
+        ("regression-table", TIMED | {"formula": "arm + x", "univariable": True}),
+        ("regression-table", {"time": "time", "event": "cause", "formula": "arm", "of": 2}),
         ("efficacy", TIMED | {"group_by": "z", "strata": ["site", "arm"], "times": [10], "reference": 1}),
         ("subgroups", TIMED | {"formula": "z + x", "exposure": "z", "by": ["site", "arm"]}),
         ("screening", TIMED | {"columns": ["z", "age"]}),

@@ -128,6 +128,9 @@ class Parametric(Model):
     def survival_label(self) -> str:  # type: ignore[override]
         return "Net survival" if self.excess else Model.survival_label
 
+    def ratio_heading(self, ratio: str) -> str:
+        return "excess_hazard_ratio" if self.excess and ratio == "hazard_ratio" else ratio
+
     def has_ratio(self, state: FitState) -> Bools:
         return np.arange(state.layout.size) < state.layout.size - self.family.latency.signed_shapes
 

@@ -116,7 +116,8 @@ def effect(
     variance = np.maximum((vectors @ state.variance * vectors).sum(axis=1), 0)
     coef, std_err = np.where(known, [vectors @ state.maximum.estimate, np.sqrt(variance)], np.nan)
     table = wald_table(state, [column] * len(asked), coef, std_err).drop("term", "z", "p_value")
-    ratio, limits = state.model.ratio.replace("_", " ").capitalize(), f"{100 * state.conf_level:g}% limits"
+    ratio = state.model.ratio_heading(state.model.ratio).replace("_", " ").capitalize()
+    limits = f"{100 * state.conf_level:g}% limits"
     held = "".join(f", {name} = {value}" for name, value in given.items())
     return Effect(
         sql=state.sql,
