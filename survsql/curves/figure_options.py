@@ -31,7 +31,7 @@ class FigureOptions:
     title, xlabel, ylabel, legend_title
         Your own text.
     labels
-        A name for each group, in the order of the table or as a dict by label.
+        A name for each group, in the order of the table or as a dict by label or by "variable=level".
     colours
         A colour for each group, in the order of the table.
     legend

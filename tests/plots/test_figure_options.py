@@ -123,3 +123,22 @@ def test_a_life_tables_q_and_l_are_on_log_axes():
     assert_close(q.lines[0].get_ydata()[:3], 1 - np.exp([-0.1, -0.2, -0.6]), SAME)
     heights = survivors.lines[0].get_ydata()
     assert_close(heights[:4] / heights[0], np.exp([0, -0.1, -0.3, -0.9]), SAME)
+
+
+def test_curves_take_a_tables_labels(trial):
+    rows, words = trial.with_columns(drug=(pl.col("arm") == "6-MP").cast(int)), {"drug": "Drug", "drug=0": "No"}
+    km, fit = ss.kaplan_meier(rows, "weeks", "relapsed", group_by="drug"), ss.cox(rows, "weeks", "relapsed", "drug")
+    for curves in (km, fit.adjusted_curves(group_by="drug")):
+        legend = curves.plot(labels=words | {"drug=1": "Yes", "sex=F": "Women"}).get_legend()
+        assert [text.get_text() for text in (legend.get_title(), *legend.get_texts())] == ["Drug", "No", "Yes"]
+    with pytest.warns(ss.DataWarning, match="'drug=2', 'drugs=1'"):
+        km.plot(labels=words | {"drug=2": "Yes", "drugs=1": "Yes"})
+
+
+def test_adjusted_curves_take_the_options_of_the_axes(trial):
+    curves = ss.cox(trial, "weeks", "relapsed", "arm").adjusted_curves(group_by="arm")
+    ax = curves.plot(kind="failure", time_unit="weeks to days", max_time=140, ticks=70, percent=True, medians=True)
+    own = curves.table.filter(arm="6-MP")
+    assert np.allclose(ax.lines[0].get_xydata()[1:], np.column_stack([7 * own["time"], 1 - own["survival"]]))
+    assert (ax.get_xlabel(), ax.get_xticks().tolist()) == ("Days", [0, 70, 140])
+    assert np.allclose(ax.lines[-1].get_xydata(), [[56, 0], [56, 0.5]])

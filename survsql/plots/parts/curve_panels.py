@@ -1,5 +1,6 @@
 """The panels of a figure of curves: their time axis, their groups' names and colours, and the text around them."""
 
+import difflib
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -14,7 +15,7 @@ from matplotlib.colors import is_color_like
 from matplotlib.ticker import FuncFormatter
 
 from survsql.arrays import Floats
-from survsql.curves.comparing.rank_labels import find_group, group_names
+from survsql.curves.comparing.rank_labels import find_group, group_names, unpacked
 from survsql.curves.figure_options import FigureOptions
 from survsql.curves.steps import Piece, Steps, read_times
 from survsql.curves.survival.summaries import read_probs
@@ -22,10 +23,11 @@ from survsql.data.fields import label_fields
 from survsql.data.groups import each_group, in_group
 from survsql.data.study import Study
 from survsql.engine.blocks import take
-from survsql.errors import DataError, quiet
+from survsql.errors import DataError, quiet, warn
 from survsql.plots.parts.numbers_at_risk import NumbersAtRisk
 from survsql.plots.parts.panels import panels
 from survsql.plots.parts.style import add_legend, add_text, check_range, group_labels, line_style, plain, styled_axes
+from survsql.report.variables import group_levels
 
 MOST_PANELS = 12
 MOST_TICKS = 200
@@ -177,8 +179,9 @@ def draw_panels(
     `draw` gets its axes from its last argument, to which it gives the inches that it needs beneath them.
     """
     unit, unit_name = _read_unit(options.time_unit)
-    end = _last_time(curves, options, unit, start)
-    groups, parts = (curves.groups, [(None, curves)]) if options.panels is None else _split(curves, options.panels)
+    end = _last_time(float(curves.steps.last_time().max()), options, unit, start)
+    groups, parts = (curves.groups, [(None, curves)]) if options.panels is None else _split(curves, options)
+    options = in_table_words(options, groups, legend_names)
     _check(options, groups)
     own_figure = ax is None and len(parts) > 1
     axes: list[Axes] = [] if ax is None and len(parts) == 1 else panels(len(parts), ax)
@@ -209,6 +212,44 @@ def draw_panels(
             names, handles = map(list, zip(*entries, strict=True))
             add_legend(panel.figure if own_figure else panel, handles, names, title, corner)
     return axes[0] if options.panels is None else axes
+
+
+def one_panel(groups: pl.DataFrame, options: FigureOptions, last_time: float) -> Panel:
+    """The panel of a figure whose curves start at 0 and have no rows to read again."""
+    options, (unit, unit_name) = in_table_words(options, groups), _read_unit(options.time_unit)
+    _check(options, groups)
+    end = _last_time(last_time, options, unit, 0.0)
+    return Panel(options, unit, unit_name, 0.0, end, groups, list(range(max(groups.height, 1))))
+
+
+def in_table_words(options: FigureOptions, groups: pl.DataFrame, legend_names: Sequence[str] = ()) -> FigureOptions:
+    """Where `labels` is a table's dict, such as {"sex": "Sex", "sex=1": "Male"}: the groups' names and their title.
+
+    One dict may serve a whole paper, so the keys of other variables are passed over.
+    """
+    words, flat = options.labels, unpacked(groups)
+    if not isinstance(words, Mapping) or not all(isinstance(key, str) for key in words):
+        return options
+    variables = [*flat.columns, *([] if options.panels is None else [options.panels])]
+    own = [key for key in words if key in variables or key.startswith(tuple(f"{name}=" for name in variables))]
+    if not set(own) - set(group_names(groups)):
+        return options
+    levels = group_levels(groups)
+    known = {*variables, *(f"{name}={level}" for pairs in levels for name, level in pairs)}
+    strays = [
+        key
+        for key in words
+        if key not in known
+        and key.partition("=")[0] != options.panels
+        and (key in own or difflib.get_close_matches(key.partition("=")[0].lower(), variables, cutoff=0.8))
+    ]
+    if strays:
+        warn(f"labels has keys that match no group of the figure: {', '.join(map(repr, strays))}.")
+    names = [", ".join(words.get(f"{name}={level}", level) for name, level in pairs) for pairs in levels]
+    title = ", ".join([*(words.get(name, name) for name in flat.columns), *legend_names])
+    return replace(
+        options, labels=names or None, legend_title=title if options.legend_title is None else options.legend_title
+    )
 
 
 def own_labels(groups: pl.DataFrame, given: Sequence[str] | Mapping[Any, str] | None, option: str) -> list[str]:
@@ -244,9 +285,9 @@ def _read_unit(given: str | float | None) -> tuple[float, str | None]:
     )
 
 
-def _last_time(curves: Curves, options: FigureOptions, unit: float, start: float) -> float:
+def _last_time(last: float, options: FigureOptions, unit: float, start: float) -> float:
     if options.max_time is None:
-        return float(curves.steps.last_time().max()) or 1.0
+        return last or 1.0
     if not isinstance(options.max_time, Real) or not start < options.max_time * unit < math.inf:
         raise DataError(f"max_time must be a finite number above {start / unit:g}; got {options.max_time!r}.")
     return float(options.max_time * unit)
@@ -267,9 +308,10 @@ def _check(options: FigureOptions, groups: pl.DataFrame) -> None:
         find_group(groups, options.reference)
 
 
-def _split(curves: C, variable: str) -> tuple[pl.DataFrame, list[tuple[str | None, C]]]:
+def _split(curves: C, options: FigureOptions) -> tuple[pl.DataFrame, list[tuple[str | None, C]]]:
     """The groups without the panels' variable, and each panel's heading and curves, which are estimated anew."""
-    study = curves.study
+    study, variable = curves.study, options.panels or ""
+    words = options.labels if isinstance(options.labels, Mapping) else {}
     grouping = [item.text for item in study.fields if item.role == "group_by"]
     kept = [i for i, text in enumerate(grouping) if text.casefold() != str(variable).casefold()]
     fields = [item for item in study.fields if item.role != "group_by"]
@@ -280,7 +322,8 @@ def _split(curves: C, variable: str) -> tuple[pl.DataFrame, list[tuple[str | Non
             raise DataError(f"A figure has at most {MOST_PANELS} panels, and {variable!r} has more values than that.")
         with in_group(label), quiet():  # the whole curve has warned of the rows that are dropped
             part = curves.again(replace(study, source=source, fields=tuple(fields)))
-        parts.append((f"{label.columns[0]}: {group_names(label)[0]}", part))
+        name, level = label.columns[0], group_levels(label)[0][0][1]
+        parts.append((f"{words.get(name, name)}: {words.get(f'{name}={level}', group_names(label)[0])}", part))
     if not kept:
         return pl.DataFrame(), parts
     groups = pl.concat([part.groups for _, part in parts], how="vertical_relaxed").unique()

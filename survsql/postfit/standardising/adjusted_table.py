@@ -1,6 +1,6 @@
 """The result of a model's `adjusted_curves`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import polars as pl
 
 from survsql.arrays import Bools, Floats
 from survsql.curves.contrasts import contrast_table, reference_number
+from survsql.curves.figure_options import FigureOptions
 from survsql.curves.survival.summaries import FLAT, read_probs
 from survsql.data.fields import Times
 from survsql.errors import DataError, check_choice
@@ -157,8 +158,54 @@ class AdjustedCurves(Result):
             found[name] = (reaches + np.where(asked == 1, reaches, np.where(np.isnan(passes), last, passes))) / 2
         return self._frame("prob", asked, found)
 
-    def plot(self, ax: "Axes | None" = None, *, limits: bool = True) -> "Axes":
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        kind: str = "survival",
+        limits: bool = True,
+        time_unit: str | float | None = None,
+        max_time: float | None = None,
+        ticks: float | Iterable[float] | None = None,
+        percent: bool = False,
+        y_range: Sequence[float] | None = None,
+        title: str | None = None,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+        legend_title: str | None = None,
+        labels: Sequence[str] | Mapping[Any, str] | None = None,
+        colours: Sequence[str] | None = None,
+        legend: bool = True,
+        medians: bool | Iterable[float] = False,
+        note: str | None = None,
+    ) -> "Axes":
         """Draw the curves, with their limits.
+
+        Parameters
+        ----------
+        kind
+            "survival", or "failure" for 1 - S.
+        limits
+            Whether to shade the limits.
+        time_unit
+            A change of unit, such as "days to years", or a number that times are divided by. The times in all the
+            other options are in the new unit.
+        max_time
+            Where the time axis ends.
+        ticks
+            The times of the axis's ticks, or one number for the step between them.
+        percent
+            Label the heights as percentages.
+        y_range
+            The lowest and the highest height shown, as percentages if `percent` is given.
+        title, xlabel, ylabel, legend_title, note
+            Your own text.
+        labels, colours
+            A name and a colour for each curve, in the order of the table. The names may be a dict.
+        legend
+            Whether to show the legend.
+        medians
+            Draw guide lines to each curve's median, or to the `quantiles` of these probabilities.
 
         Examples
         --------
@@ -167,7 +214,25 @@ class AdjustedCurves(Result):
         """
         from survsql.plots.adjusted import plot_adjusted
 
-        return plot_adjusted(self._curves, self._name, self.method, ax, limits=limits)
+        options = FigureOptions(
+            time_unit=time_unit,
+            max_time=max_time,
+            ticks=ticks,
+            percent=percent,
+            y_range=y_range,
+            title=title,
+            xlabel=xlabel,
+            ylabel=ylabel,
+            legend_title=legend_title,
+            labels=labels,
+            colours=colours,
+            legend=legend,
+            medians=medians,
+            note=note,
+        )
+        return plot_adjusted(
+            self._curves, self._name, self.method, ax, options, kind=kind, limits=limits, quantiles=self.quantiles
+        )
 
     def _frame(self, name: str, points: Floats, values: dict[str, Floats]) -> pl.DataFrame:
         n_curves = len(self._curves.values["survival"])
