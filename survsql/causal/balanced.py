@@ -1,6 +1,6 @@
 """What weighting and matching give: rows for any estimator, and the checks of what was done to them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import polars as pl
 from survsql.causal.arms import Arms
 from survsql.causal.balance import SMALL_DIFFERENCE, Balance, balance_table
 from survsql.causal.carried import KeptRows
-from survsql.data.fields import Labels
+from survsql.data.fields import Labels, Names
 from survsql.data.reading.sources import Source, as_source
 from survsql.engine.spark.tasks import Frame, not_covered
 from survsql.errors import DataError, count_of, warn
@@ -85,7 +85,19 @@ class BalancedRows(Result):
             _footer=[f"Differences beyond {SMALL_DIFFERENCE}: {before} before and {after} after, of {table.height}"],
         )
 
-    def characteristics(self, columns: Labels, **options: Any) -> Characteristics:
+    def characteristics(
+        self,
+        columns: Labels,
+        *,
+        group_by: Labels = None,
+        categorical: Names = None,
+        medians: Names = None,
+        overall: bool = True,
+        smd: bool | None = None,
+        labels: Mapping[str, str] | None = None,
+        title: str | None = None,
+        digits: int | None = None,
+    ) -> Characteristics:
         """Table 1 of the weighted or matched rows, by arm. The options are those of `report.characteristics`.
 
         Its standardised differences are absolute, one for a whole factor, and over the weighted standard deviations.
@@ -97,9 +109,20 @@ class BalancedRows(Result):
         >>> rows.characteristics(["weeks"], group_by="arm").table["mean"].round(3).n_unique()
         1
         """
-        given = {"group_by": self._treatment, "weights": self._frequency, "sampling_weights": "weight"} | options
-        found: Characteristics = characteristics(self, columns, **given)
-        return found
+        return characteristics(
+            self,
+            columns,
+            group_by=self._treatment if group_by is None else group_by,
+            weights=self._frequency,
+            sampling_weights="weight",
+            categorical=categorical,
+            medians=medians,
+            overall=overall,
+            smd=smd,
+            labels=labels,
+            title=title,
+            digits=digits,
+        )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The overlap of the propensity scores: the treated above the axis and the controls below, before and after.
