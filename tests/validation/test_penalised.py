@@ -1,5 +1,6 @@
 """Penalised models: against glmnet, and against the conditions for a minimum, worked out from the definition."""
 
+import math
 import pickle
 from pathlib import Path
 
@@ -33,11 +34,40 @@ def test_the_path_agrees_with_glmnet(rows, name, options):
     assert (fit.path["coef"] == 0).to_list() == [value == 0 for value in expected]
 
 
-def test_cross_validation_agrees_with_glmnet(rows, any_blocks):
-    fit = ss.penalised(rows, "exact", "event", FORMULA, penalty=PENALTIES, fold_by="id % 5", choose="one-se")
-    expected = r_answers("validation")["tuned"]
+@pytest.mark.parametrize(
+    ("name", "time", "options"),
+    [
+        ("tuned", "exact", {}),
+        ("tuned_tied", "time", {"ties": "breslow"}),
+        ("tuned_repeated", "time", {"ties": "breslow", "weights": "w"}),
+    ],
+)
+def test_cross_validation_agrees_with_glmnet(rows, any_blocks, name, time, options):
+    fit = ss.penalised(rows, time, "event", FORMULA, penalty=PENALTIES, fold_by="id % 5", choose="one-se", **options)
+    expected = r_answers("validation")[name]
     assert_columns(fit.penalties().table, {name: expected[name] for name in ("deviance", "std_err")}, 1e-5)
     assert (fit.best_penalty, fit.penalty) == (expected["best"], expected["one_se"])
+
+
+def test_each_stratum_has_its_own_saturated_likelihood(rows, any_blocks):
+    fit = ss.penalised(rows, "time", "event", FORMULA, penalty=[10, 0], fold_by="id % 5", ties="breslow", strata="site")
+    assert_close(fit.penalties().table["deviance"], r_answers("validation")["tuned_strata"], 1e-5)
+
+
+@pytest.mark.parametrize("copies", [1, 10])
+def test_efrons_deviance_is_measured_from_its_own_saturated_likelihood(copies):
+    """With no effects, d tied events among n give the likelihood (n - d)! / n!, and at best 1 / d!."""
+    rows = pl.DataFrame({"t": [1, 1, 1, 2, 2, 3], "d": [1, 1, 1, 1, 1, 0], "x": [0, 1, 3, 1, 2, 0], "f": [0, 1] * 3})
+    fit = ss.penalised(pl.concat([rows] * copies), "t", "d", "x", penalty=[200, 100], fold_by="f")
+
+    def deviance(*risk_sets):
+        return 2 * sum(math.log(math.comb(n * copies, d * copies)) for n, d in risk_sets)
+
+    whole, events = deviance((6, 3), (3, 2)), np.array([3, 2]) * copies
+    folds = (whole - np.array([deviance((3, 1), (2, 1)), deviance((3, 2), (1, 1))])) / events
+    mean = np.average(folds, weights=events)
+    std_err = np.sqrt(np.average((folds - mean) ** 2, weights=events))
+    assert_columns(fit.penalties().table, {"deviance": [mean] * 2, "std_err": [std_err] * 2})
 
 
 def efron_score(x, beta, time, event, entry, stratum):

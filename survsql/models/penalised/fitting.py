@@ -150,14 +150,16 @@ def _cross_validated(
     if np.count_nonzero(events) < 2:
         raise DataError("Cross-validation needs events in at least two folds. Give a penalty, or other folds.")
     shares, reached = np.zeros((folds.count, len(penalties))), True
+    saturated = problem.likelihoods.saturated()
     for fold, sums in enumerate(outside):
         progress.report(f"Fold {fold + 1} of {folds.count}")
         risk_sets = folds.training(rows, fold)
         own, start, _ = _problem(model, rows, risk_sets, sums, problem.penalised)
         points, converged = own.solve(penalties, start)
+        best_share = saturated - own.likelihoods.saturated()
         risk_sets.chunks[0].blocks.store.close()
         everyone = problem.likelihoods.logliks(own.as_given(np.array([point.beta for point in points])))
-        shares[fold] = everyone - sums.weight * np.array([point.loglik for point in points])
+        shares[fold] = everyone - sums.weight * np.array([point.loglik for point in points]) - best_share
         reached &= bool(converged.all())
     if not reached:
         warn("In cross-validation the search did not converge at some penalties. List larger ones.", FitWarning)

@@ -1,7 +1,8 @@
 """Cross-validation of a penalty by the partial likelihood, as Verweij and van Houwelingen (1993) proposed.
 
 A fold's share is the log-likelihood of all the rows less that of the rows outside it, both at the coefficients that
-were fitted outside it. Unlike the fold's own partial likelihood, that works however few events the fold has.
+were fitted outside it. Unlike the fold's own partial likelihood, that works however few events the fold has. As in
+glmnet, each log-likelihood is measured from its saturated value, which is zero unless events are tied or weighted.
 """
 
 from collections.abc import Iterator

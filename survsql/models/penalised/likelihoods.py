@@ -37,6 +37,19 @@ class ManyLikelihoods:
         )
         return np.asarray(self._numerators(betas) - total(found))
 
+    def saturated(self) -> float:
+        """The bound on the log-likelihood, which is approached as those who fail at each time take all of its risk."""
+
+        def of_chunk(sums: RiskSums) -> float:
+            weight, n_event = sums.event_times.weight, sums.event_times.n_event
+            found = -weight @ np.log(weight)
+            if self.single.ties == "efron" and (tied := n_event > 1).any():
+                found += weight[tied] @ tie_means(n_event[tied], np.ones(tied.sum())).log_g
+            return float(found)
+
+        zero = np.zeros((1, len(self.single.mean)))
+        return sum(self.single.risk_sets.packed.sweep(partial(self._terms, zero), of_chunk, tied_only=True))
+
     def evaluate(self, betas: Floats) -> tuple[Floats, Floats]:
         """The log-likelihoods (L,) and the scores (L, p)."""
         risk_sets = self._with_risks(betas)

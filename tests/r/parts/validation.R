@@ -42,7 +42,21 @@ x <- model.matrix(~ x + z + age + arm, d)[, -1]
 penalties <- c(0.2, 0.08, 0.03, 0.005)
 net <- function(y, lambda = penalties, ...) c(as.matrix(coef(glmnet(x, y, "cox", lambda = lambda, thresh = 1e-20, ...))))
 y <- Surv(d$time, d$event)
-tuned <- cv.glmnet(x, Surv(d$exact, d$event), family = "cox", lambda = penalties, foldid = d$id %% 5 + 1, thresh = 1e-20)
+tuned <- function(y, rows = seq_len(nrow(d))) {
+    found <- cv.glmnet(x[rows, ], y, family = "cox", lambda = penalties, foldid = d$id[rows] %% 5 + 1, thresh = 1e-20)
+    list(deviance = found$cvm, std_err = found$cvsd, best = found$lambda.min, one_se = found$lambda.1se)
+}
+# glmnet's stratified fits are approximate, so this takes its deviance with no effects, and at coxph's estimates.
+stratified <- function(shrinkage) {
+    deviance <- function(rows, beta) coxnet.deviance(x[rows, ] %*% beta, stratifySurv(y[rows], d$site[rows]))
+    shares <- sapply(0:4, function(fold) {
+        rows <- d$id %% 5 != fold
+        beta <- shrinkage * coef(coxph(y ~ x + strata(site), list(y = y, x = x, site = d$site), subset = rows, ties = "breslow"))
+        deviance(TRUE, beta) - deviance(rows, beta)
+    })
+    sum(shares) / sum(d$event)
+}
+copies <- rep(seq_len(nrow(d)), d$w)
 
 list(
     uno = pairs(Surv(time, event) ~ a, timewt = "n/G2"),
@@ -63,6 +77,9 @@ list(
     kept = net(y, penalties * 4 / 5, penalty.factor = c(1, 0, 1, 1, 1)),  # glmnet scales these to add up to 5
     ridge = net(y, alpha = 0),
     weighted = net(y, alpha = 0.4, weights = d$sw, offset = d$off),
-    tuned = list(deviance = tuned$cvm, std_err = tuned$cvsd, best = tuned$lambda.min, one_se = tuned$lambda.1se),
+    tuned = tuned(Surv(d$exact, d$event)),
+    tuned_tied = tuned(y),
+    tuned_repeated = tuned(y[copies], copies),
+    tuned_strata = sapply(c(0, 1), stratified),
     logistic = c(as.matrix(coef(glmnet(x, d$event, "binomial", alpha = 0, lambda = 0.05, weights = d$w, thresh = 1e-20))))
 )
