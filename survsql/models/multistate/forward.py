@@ -11,6 +11,7 @@ import numpy as np
 
 from survsql.arrays import Bools, Floats, Ints
 from survsql.curves.multistate.chain import accumulate
+from survsql.models.multistate.competing import Competing
 from survsql.models.multistate.jumps import Jumps, Reached, chance_slopes, chances
 
 _TERMS, _SMALL = (
@@ -41,9 +42,12 @@ class Forward:
 
     def reached(self, jumps: Jumps, times: Floats, *, areas: bool, slopes: bool) -> Iterator[Reached]:
         """The probabilities or areas at each of these times, which are in order."""
-        if not (areas or slopes) and (jumps.source == self.start).all():
-            yield from (Reached(values, None) for values in self._competing(jumps, times))
-            return
+        if not areas and (jumps.source == self.start).all():
+            causes = Competing.of(jumps, self.n_states, self.start, product=self.product)
+            if not slopes or causes.has_slopes:
+                for time, values in zip(times, causes.probabilities(times), strict=True):
+                    yield Reached(values, causes.slopes(time) if slopes else None)
+                return
         k, (n_jumps, n) = self.n_states, jumps.hazard.shape
         now = np.tile(np.eye(k * (1 + areas))[self.start], (n, 1, 1))
         found, first, since = np.empty((n, n_jumps * slopes, now.shape[2])), 0, 0.0
@@ -63,21 +67,6 @@ class Forward:
                 found[:, first:last] = (own[:, :, None] @ to_come[::-1][place, :, :k])[:, :, 0].swapaxes(0, 1)
             now, first, since = now @ so_far[-1], last, time
             yield Reached(now[:, 0, -k:], found[:, :last, -k:] if slopes else None)
-
-    def _competing(self, jumps: Jumps, times: Floats) -> Floats:
-        """The probabilities (times, n, K) where only the first state is left, which need no matrices."""
-        is_first = np.diff(jumps.time, prepend=-1) > 0
-        place, total = np.cumsum(is_first) - 1, np.add.reduceat(jumps.hazard, np.flatnonzero(is_first))
-        stay, factor = chances(total, product=self.product)
-        staying = np.cumprod(np.pad(stay, ((1, 0), (0, 0)), constant_values=1), axis=0)
-        found = np.zeros((len(times), jumps.hazard.shape[1], self.n_states))
-        found[:, :, self.start] = staying[np.searchsorted(jumps.time[is_first], times, "right")]
-        moved = jumps.hazard * (staying[:-1] * factor)[place]
-        for target in np.unique(jumps.target):
-            own = jumps.target == target
-            arrived = np.cumsum(np.pad(moved[own], ((1, 0), (0, 0))), axis=0)
-            found[:, :, target] = arrived[np.searchsorted(jumps.time[own], times, "right")]
-        return found
 
     def _chained(self, jumps: Jumps, place: Ints, size: int) -> Bools:
         """At which times a state is both entered and left. The exponential form lets a subject do both at once."""
