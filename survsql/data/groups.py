@@ -71,6 +71,7 @@ def each_group(source: Source, group_by: Labels) -> tuple[Tally, Iterator[tuple[
         whole = Whole(ordered, "survsql_group")
         enums = ordered_levels([next(iter(ordered)).select(originals)], unordered_too=True)
         like = Source(None, source.connection, source.copies, enums, value_types, zones, landmark=source.landmark)
+        like = replace(like, undivided=source)
         label_frames = (to_frame(batch.select([0])) for batch in ordered)
         for batch, (frame, numbers) in zip(ordered, run_numbers(label_frames, "survsql_group"), strict=True):
             starts = [0, *((numbers[1:] != numbers[:-1]).nonzero()[0] + 1).tolist()]

@@ -9,6 +9,8 @@ import pytest
 from scipy.linalg import expm
 
 import survsql as ss
+from survsql.models.multistate.forward import Forward
+from survsql.models.multistate.jumps import Jumps
 from tests.support.compare import SAME, assert_close, assert_columns
 from tests.support.data import ANSWERS, r_answers, simulated
 from tests.support.doors import through
@@ -169,6 +171,28 @@ def test_absolute_risks_and_their_measures_agree_with_riskregression():
     )
 
 
+@pytest.mark.parametrize("product", [False, True])
+@pytest.mark.parametrize("large", [0.3, 1, 2.5])
+def test_the_slopes_of_competing_risks_are_those_of_the_product_of_matrices(product, large):
+    time, target = np.array([1, 1, 1, 2, 3, 4, 4.0]), np.array([1, 2, 3, 2, 1, 1, 3])
+    hazard = np.array([0.1, 0.2, 0.05, large, 0.4, 0.15, 0.25])
+
+    def probabilities(hazard, end):
+        found = np.eye(4)
+        for moment in np.unique(time[time <= end]):
+            step = np.zeros((4, 4), complex)
+            step[0, target[time == moment]] = hazard[time == moment]
+            step[0, 0] = -step[0].sum()
+            found = found @ (np.eye(4) + step / max(1, -step[0, 0], key=np.real) if product else expm(step))
+        return found[0]
+
+    jumps, ends = Jumps(time, 0 * target, target, hazard[:, None]), np.array([0.5, 1, 3.5, 9])
+    for end, found in zip(ends, Forward(4, 0, product).reached(jumps, ends, areas=False, slopes=True), strict=True):
+        slopes = [probabilities(hazard + 1e-20j * unit, end).imag * 1e20 for unit in np.eye(7)[time <= end]]
+        assert_close(found.values[0], probabilities(hazard, end).real, atol=1e-14)
+        assert_close(found.slopes.ravel(), np.ravel(slopes), atol=1e-14)
+
+
 def test_two_states_are_coxs_model():
     options = {"entry": "entry", "strata": "site", "offset": "off", "weights": "w"}
     both = [model(simulated(), "time", "event", "x + z", **options) for model in (ss.multistate_cox, ss.cox)]
@@ -256,6 +280,12 @@ def test_the_forest_plot_has_a_heading_for_each_transition():
         (lambda: fit(without="x on dead -> ill"), "no transition 'dead -> ill'. The transitions are ill -> dead"),
         (lambda: fit(shared=["x", "x on * -> dead"]), "an earlier entry covers"),
         (lambda: fit(of="cured"), "no state 'cured'"),
+        (lambda: fit(of="ill"), "subjects leave the state 'ill'.*use probabilities"),
+        (lambda: fitted("separate").for_state("well"), "subjects leave the state 'well'"),
+        (lambda: causes().for_state("initial"), "subjects leave the state 'initial'"),
+        (lambda: ss.validation.internal(fitted("separate")), "need a fit without id"),
+        (lambda: fitted("separate").concordance(), "need a fit without id"),
+        (lambda: ss.validation.internal(causes()), "needs times"),
         (lambda: fit(PATHS.filter(to="none")), "There are no"),
         (lambda: fit(pl.concat([PATHS, PATHS[:1]])), "overlap"),
         (lambda: fitted("separate").probabilities(NEW, 3), "start in several states"),

@@ -13,6 +13,13 @@ from tests.support.data import simulated
 PAGE = Path(__file__).parents[2] / "docs" / "models.md"
 GENERATED = re.compile(r"(?<=<!-- generated -->\n).*(?=<!-- end -->)", re.S)
 
+
+def illness_and_death(rows):
+    """Rows in which some subjects pass through the state 1 on their way to the state 2."""
+    states = {"1": "if(id % 3 = 0, time / 2, NULL)", "2": "if(event = 1, time, NULL)"}
+    return ss.state_rows(rows.drop("id").with_row_index("id"), "time", states).pl()
+
+
 MODELS = {
     "`cox`": lambda d: ss.cox(d, "time", "event", "x + z"),
     "with `frailty`": lambda d: ss.cox(d, "time", "event", "x + z", frailty="arm"),
@@ -22,6 +29,7 @@ MODELS = {
     "`cure`": lambda d: ss.cure(d, "time", "cause = 1", "x + z"),
     "`fine_gray`": lambda d: ss.fine_gray(d, "time", "cause", "x + z", of=1),
     "`multistate_cox`": lambda d: ss.multistate_cox(d, "time", "cause", "x + z", of=1),
+    "with `id`": lambda d: ss.multistate_cox(illness_and_death(d), "stop", "state", "x + z", id="id"),
     "`aalen`": lambda d: ss.aalen(d, "time", "event", "x + z"),
     "`cloglog`": lambda d: ss.cloglog(d, "time", "event", "x + z", breaks=[5, 10, 20, 40]),
     "`poisson`": lambda d: ss.registry.poisson(d, "event", "time", "x + z"),

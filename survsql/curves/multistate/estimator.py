@@ -30,7 +30,7 @@ def multistate(
     *,
     id: Column | None = None,
     entry: Column | None = None,
-    censored: Code | None = 0,
+    censored: Code | None = "censored",
     initial: RowValue = None,
     absorbing: Sequence[str] | None = None,
     group_by: Labels = None,
@@ -54,7 +54,8 @@ def multistate(
     entry
         When the row starts. By default, a subject's first row starts at 0, and each other where the one before ends.
     censored
-        The code of `state` for a row that ends with no change of state; None or "" if there is none.
+        The code of `state` for a row that ends with no change of state; None or "" if there is none. The default is
+        what `state_rows` writes and, in a column of numbers, stands for 0.
     initial
         The state that a subject starts in: a column, or one name for everyone. By default it is called "initial".
     absorbing

@@ -55,6 +55,7 @@ class Source:
     condition: str | None = None
     used: set[str] = field(default_factory=set, compare=False)
     landmark: Landmark | None = None
+    undivided: "Source | None" = field(default=None, compare=False, repr=False)  # of which these rows are one group
 
     @property
     def on_spark(self) -> bool:

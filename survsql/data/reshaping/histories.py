@@ -11,6 +11,7 @@ import polars as pl
 from survsql.data.causes import Causes, Code
 from survsql.data.cohort import Cohort
 from survsql.data.fields import Field
+from survsql.data.reshaping.left_out import refuse_lost_history
 from survsql.data.rules import first_match, rules_for
 from survsql.data.types import is_numeric
 from survsql.engine.quoting import literal
@@ -18,6 +19,7 @@ from survsql.errors import DataError, count_of, warn
 
 MOST_STATES = 20
 CENSORED = -1
+_USUAL_CODE = "censored"  # what `state_rows` writes. In a column of numbers it stands for 0
 
 _PATH_FIELDS = ("time", "entry", "frequency", "sampling_weight", "id", "initial", "cause", "event")
 _SUBJECT = "(PARTITION BY subject ORDER BY time ASC, entry ASC NULLS FIRST)"
@@ -41,6 +43,7 @@ class Histories:
     counts: pl.DataFrame  # grp, from_state, to_state, n
     n_subjects: float
     n_gaps: int
+    censored: Code | None  # the code that was read as censoring
 
     @classmethod
     def read(
@@ -51,8 +54,15 @@ class Histories:
         initial: str | float | None,
         absorbing: Sequence[Code] | None,
         kept: Sequence[str] = (),
+        *,
+        needs_arrival: bool = False,
     ) -> Self:
-        """Add the fields for the states, and check every subject's rows. Without `id`, each row is a subject."""
+        """Add the fields for the states, and check every subject's rows. Without `id`, each row is a subject.
+
+        `needs_arrival` says that the analysis uses the time at which a row's state was entered.
+        """
+        if censored == _USUAL_CODE and is_numeric(cohort.columns.compile(Field("cause", state, "label"))[1]):
+            censored = 0
         session, codes = cohort.session, Causes.read(cohort, state, censored)
         cohort.add(_initial_field(cohort, initial))
         if not cohort.has("id"):
@@ -69,9 +79,10 @@ class Histories:
             f"SELECT fsum(weight) FILTER (is_first), count(*) FILTER (entry > previous_end) FROM {table}"
         )
         if cohort.has("id"):
+            refuse_lost_history(cohort, table, _as_text(cohort, "cause"), states, ends, needs_arrival=needs_arrival)
             _refuse_misfits(cohort, table, states, ends, inferred=absorbing is None)
         warn_of_gaps(n_gaps)
-        return cls(table, states, ends, counts, n_subjects, n_gaps)
+        return cls(table, states, ends, counts, n_subjects, n_gaps, censored)
 
 
 def warn_of_gaps(n_gaps: int) -> None:

@@ -34,7 +34,7 @@ def multistate_cox(
     *,
     id: Column | None = None,
     entry: Column | None = None,
-    censored: Code | None = 0,
+    censored: Code | None = "censored",
     initial: RowValue = None,
     absorbing: Sequence[str] | None = None,
     shared: Names = None,
@@ -67,8 +67,8 @@ def multistate_cox(
         What the baselines depend on: "forward" for the time since the start, or "reset" for the time since the
         subject entered the current state.
     of
-        The state whose risk `survival`, `adjusted_curves` and the measures of prediction describe. By default, that
-        of being in any absorbing state.
+        The state whose risk `survival`, `adjusted_curves` and the measures of prediction describe. It must be one
+        that nobody leaves. By default, the risk is that of being in any such state.
     ties
         "efron" or "breslow".
 
@@ -87,15 +87,17 @@ def multistate_cox(
     if study.source.on_spark:
         raise not_covered()
     with quiet(), study.open() as cohort:  # the fit warns of the rows that it drops
-        histories = Histories.read(cohort, state, censored, initial, _listed(absorbing) if absorbing else None)
+        ends = _listed(absorbing) if absorbing else None
+        histories = Histories.read(cohort, state, censored, initial, ends, needs_arrival=clock == "reset")
         starts = cohort.session.rows(f"SELECT DISTINCT from_state FROM {histories.table} WHERE is_first")
-        first = (cohort.fields["initial"],) if len(starts) > 1 else ()
+        stated = cohort.fields["initial"]
+        first = (stated,) if len(starts) > 1 or f"missing {stated.text}" in cohort.tally.dropped else ()
     warn_of_gaps(histories.n_gaps)
     moves = histories.counts.filter(pl.col("to_state") != CENSORED).select("from_state", "to_state").rows()
     if not moves:
         raise DataError(f"There are no transitions: every row of state {state!r} has the code for censoring.")
-    start = None if first else starts[0][0]
-    model = MultiStateCox(tuple(histories.states), tuple(moves), censored, id is not None, start, clock, ties)
+    start = None if len(starts) > 1 else starts[0][0]
+    model = MultiStateCox(tuple(histories.states), tuple(moves), histories.censored, id is not None, start, clock, ties)
     cluster = id if cluster is None and sampling_weights is not None else cluster
     others = (*survival_fields(time, None, offset=offset, strata=strata)[1:], *label_fields("cluster", cluster))
     rules = [whole_weights(weights, WHOLE_WEIGHTS)] if weights is not None and ties != "breslow" else []

@@ -49,8 +49,11 @@ _UNSUPPORTED = {
     "selection": "A term may matter to one transition and not to another. Test it with tests or contrast.",
     "against": "Its coefficients belong to transitions. Use tests(terms), or contrast to compare two.",
 }
+_SEVERAL_ROWS = "A subject's outcome is spread over several rows. Measures of prediction need a fit without id."
+_OTHER_STARTS = "The subjects do not all start in the state that it predicts from."
 _WITH_ID = {
-    **dict.fromkeys(("brier_score", "own_survival"), "A subject's outcome is spread over several rows."),
+    **dict.fromkeys(("concordance", "brier_score"), _SEVERAL_ROWS),
+    "own_survival": "A subject's outcome is spread over several rows.",
     "own_rows": "A subject with more rows would count for more. Give newdata, with a row for each subject.",
 }
 
@@ -98,11 +101,20 @@ class MultiStateCox(Model):
 
     def asked(self, of: Code | None, from_state: Code | None) -> Self:
         """The model, predicting for these states where they are given."""
-        return replace(
-            self,
-            of=self.of if of is None else state_named("of", of, self.states),
-            start=self.start if from_state is None else state_named("from_state", from_state, self.states),
-        )
+        target = self.of if of is None else state_named("of", of, self.states)
+        if target is not None and target in self._left:
+            raise DataError(
+                f"of: subjects leave the state {self.states[target]!r}, so the chance of being in it can fall, and is "
+                "not a risk. For that chance, leave out of and use probabilities or time_in_state. For the risk of "
+                "ever entering the state, fit to each subject's rows up to that entry."
+            )
+        start = self.start if from_state is None else state_named("from_state", from_state, self.states)
+        return replace(self, of=target, start=start)
+
+    @property
+    def _left(self) -> list[int]:
+        """The states that somebody leaves."""
+        return [source for source, target in self.moves if source != target]
 
     # Fitting
 
@@ -153,8 +165,8 @@ class MultiStateCox(Model):
 
     def unsupported(self, state: FitState | None = None) -> Mapping[str, str]:
         found = _UNSUPPORTED | (_WITH_ID if self.has_id else {})
-        if self.first is None or self.start not in (None, self.first):
-            found.setdefault("brier_score", "The subjects do not all start in the state that it predicts from.")
+        if not self.has_id and (self.first is None or self.start not in (None, self.first)):
+            found |= dict.fromkeys(("concordance", "brier_score"), _OTHER_STARTS)
         if self.clock == "reset" and self.has_id:
             found["after"] = "With clock='reset', what follows depends on the time since arrival. Use from_state."
         return found
@@ -190,8 +202,8 @@ class MultiStateCox(Model):
         )
 
     def _ended(self) -> Bools:
-        numbers, left = np.arange(len(self.states)), [source for source, target in self.moves if source != target]
-        return ~np.isin(numbers, left) if self.of is None else np.isin(numbers, self.of)
+        numbers = np.arange(len(self.states))
+        return ~np.isin(numbers, self._left) if self.of is None else np.isin(numbers, self.of)
 
     def _rows(self, rows: ModelRows) -> list[ModelRows | None]:
         return [transition_rows(rows, *move, reset=self.clock == "reset") for move in self.moves]
@@ -265,6 +277,7 @@ class MultiStateCox(Model):
         options = record.text("clock", CLOCKS), record.text("ties", TIES), of, start
         effects = Effects(tuple(coefficients), (len(moves), width))
         model = cls(states, moves, record.text("censored"), record.flag("has_id"), first, *options, effects)
+        record.require(of not in model._left, "of", "a state that nobody leaves")
         counts = record.array("n_events", (len(moves),))
         return model, MultiStateDetails(record.number("null_loglik", finite=False), counts, baselines)
 
