@@ -15,7 +15,7 @@ def declared_verbs() -> dict[str, Verb]:
     """The verbs that are written by hand, by their names on the command line."""
     return {
         verb.name: verb
-        for group in (curves, figures, models, multistate, prediction, reports, studies, excess, causal)
+        for group in (curves, models, multistate, prediction, reports, studies, excess, causal, figures)
         for verb in group.VERBS
     }
 

@@ -44,6 +44,11 @@ METHOD_HELP = {
     "predict": "predictions of stored models for new rows, each by its own group's",
     "tests": "tests that some or all terms have no effect",
     "term_tests": "a test of each term",
+    "cumulative_hazard": "each new row's cumulative hazard at each time",
+    "residuals": "residuals of stored models, for the rows that they were fitted to",
+    "calibration_grouped": "observed against predicted risk, in groups of rising risk",
+    "coefficient_path": "a penalised model's coefficients at each penalty",
+    "penalties": "the size and the cross-validated deviance of a penalised model at each penalty",
     "at": "hazard ratios at given times, from effects that vary with time",
 }
 

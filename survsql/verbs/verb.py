@@ -141,6 +141,8 @@ class Verb:
     @property
     def per_group(self) -> bool:
         """Whether the whole chain of calls is made for each group, as it is for models."""
+        if not self.steps:
+            return False
         first, *later = (step[0] for step in self.steps)
         is_model = any(getattr(found.node, "name", "") == "by_group" for found in first.definition.decorators)
         return is_model and not any("group_by" in bound.options for bound in later)
