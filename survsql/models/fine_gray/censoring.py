@@ -24,7 +24,7 @@ import numpy as np
 from survsql.arrays import Array, Floats, Ints
 from survsql.engine.blocks import Block, Stored
 from survsql.engine.parallel import ordered_map
-from survsql.engine.risk_sets.chunks import TimeChunk, real_rows
+from survsql.engine.risk_sets.chunks import TimeChunk, frequency, real_rows
 from survsql.engine.risk_sets.sums import RiskSets, RiskSums
 from survsql.engine.row_values import RowValues
 from survsql.models.fine_gray.places import Places
@@ -59,14 +59,18 @@ class Timeline:
     changes: list[Places]
     is_truncated: bool
     emptied_at: float | None  # a time at which all at risk in a stratum fail, though others enter it later
+    n_by_outcome: Floats  # as `count_outcomes` gives them
 
     @classmethod
     def of(cls, exits: RiskSets, *, has_entry: bool = False) -> Self:
         """From rows arranged as if every exit were an event."""
         is_truncated, emptied = has_entry and bool(exits.sum_blocks(_count_late)), []
+        counted: list[Floats] = []
 
         def counts(sums: RiskSums) -> dict[str, Stored]:
-            by_outcome = sums.chunk.blocks.sum(partial(_outcomes, size=len(sums.at_risk)))
+            size = len(sums.at_risk)
+            by_outcome, n_rows = sums.chunk.blocks.sum(lambda block: (_outcomes(block, size), count_outcomes(block)))
+            counted.append(n_rows)
             n_leaving = by_outcome[FAILED] + by_outcome[COMPETING] if is_truncated else by_outcome[CENSORED]
             found = {"n_risk": sums.at_risk, "n_leaving": n_leaving, "n_event": by_outcome[FAILED]}
             return sums.chunk.blocks.store.keep_block(found)
@@ -88,7 +92,8 @@ class Timeline:
 
         tagged = ordered_map(lambda pair: _tagged(*pair, is_truncated), with_curve(), exits.budget.threads)
         chunks, tables, failures, changes = map(list, zip(*tagged, strict=True))
-        return cls(RiskSets(chunks), tables, failures, changes, is_truncated, min(emptied, default=None))
+        n_by_outcome = np.sort(counted, axis=0).sum(axis=0)  # the chunks may have ended in any order
+        return cls(RiskSets(chunks), tables, failures, changes, is_truncated, min(emptied, default=None), n_by_outcome)
 
     def __len__(self) -> int:
         return len(self.tables)
@@ -154,6 +159,11 @@ class Timeline:
                 found = np.zeros((n_strata, chunk.displacement.shape[1])) if found is None else found
                 found[np.unique(chunk.stored_times["stratum"][:])] = chunk.displacement[:]
         return found
+
+
+def count_outcomes(block: Block) -> Floats:
+    """The numbers censored, failing of the cause of interest, and failing of another."""
+    return np.bincount(block["outcome"], frequency(block), ENTRY_CORRECTION + 1).astype(float)
 
 
 def _tagged(chunk: TimeChunk, counts: Block, is_truncated: bool) -> _Tagged:

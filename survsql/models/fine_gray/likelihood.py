@@ -36,6 +36,11 @@ class SubdistributionLikelihood(Likelihood):
         denominators = self.timeline.each(lambda index: risks.hazard(index, means=False).log_denominators())
         return self._log_numerators(risks.predictor) - total(denominators)
 
+    def score(self, parameters: Floats, wanted: Bools) -> Floats:
+        """It takes one pass, where `evaluate` takes two."""
+        hazards = self.timeline.each(self.risks(parameters).hazard)
+        return np.asarray(self._observed[0] - total(hazard.n_event @ hazard.mean for hazard in hazards))
+
     def evaluate(self, parameters: Floats, wanted: Bools | None = None) -> Evaluation:
         return self._evaluate(parameters)[0]
 

@@ -16,7 +16,6 @@ from survsql.data.rows.model_rows import ModelRows
 from survsql.data.rows.strata import Strata
 from survsql.data.rules import Tally
 from survsql.engine.blocks import Block, concatenate, take
-from survsql.engine.risk_sets.chunks import frequency
 from survsql.engine.session import Session
 from survsql.engine.spool import Spool
 from survsql.errors import DataError, count_of
@@ -26,7 +25,7 @@ from survsql.fitting.predictor import Predictor, Request
 from survsql.fitting.problem import Problem
 from survsql.fitting.records import Record
 from survsql.fitting.state import FitState
-from survsql.models.fine_gray.censoring import CENSORED, COMPETING, ENTRY_CORRECTION, FAILED, Timeline
+from survsql.models.fine_gray.censoring import CENSORED, COMPETING, FAILED, Timeline, count_outcomes
 from survsql.models.fine_gray.influence import joint_covariance
 from survsql.models.fine_gray.likelihood import SubdistributionLikelihood
 from survsql.numerics.newton import Maximum
@@ -91,7 +90,7 @@ class FineGray(Model):
         return {"competing": f"coalesce(outcome = {COMPETING}, false)::UTINYINT"}
 
     def check(self, rows: ModelRows) -> None:
-        cohort, counts = rows.cohort, rows.blocks.sum(_count_outcomes)
+        cohort, counts = rows.cohort, rows.blocks.sum(count_outcomes)
         causes = Causes.read(cohort, cohort.fields["cause"].text, self.censored[0])
         causes.check_censored(cohort, counts[CENSORED])
         if not counts[FAILED]:
@@ -110,7 +109,7 @@ class FineGray(Model):
                 f"enter later, so the incidence after it cannot be estimated. Move {entry.described} up to a later "
                 f"time, keeping the rows still at risk then{', or merge strata' * is_stratified}."
             )
-        return replace(problem.rows.tally, n_events=timeline.risk_sets.sum_blocks(_count_outcomes)[FAILED])
+        return replace(problem.rows.tally, n_events=timeline.n_by_outcome[FAILED])
 
     def details(self, problem: Problem, found: Maximum) -> FineGrayDetails:
         likelihood = cast(SubdistributionLikelihood, problem.likelihood)
@@ -124,7 +123,7 @@ class FineGray(Model):
         end = timeline.last_times(1 if strata is None else len(strata))
         moved = timeline.displacements(len(end))
         levels = None if moved is None else moved @ np.append(found.estimate, 1.0)
-        competing = float(timeline.risk_sets.sum_blocks(_count_outcomes)[COMPETING])
+        competing = float(timeline.n_by_outcome[COMPETING])
         null_loglik = likelihood.loglik(np.zeros(len(found.free)))
         return FineGrayDetails(
             null_loglik, int(competing) if competing.is_integer() else competing, steps, end, strata, levels
@@ -209,11 +208,6 @@ class FineGray(Model):
             moved = likelihood.timeline.displacements(n_strata)
             origin = likelihood.mean - (np.zeros((n_strata, 1)) if moved is None else moved[:, :-1])
             return joint_covariance(risks, origin, bread, knots, clustered=state.has("cluster"))
-
-
-def _count_outcomes(block: Block) -> Floats:
-    """The numbers censored, failing of the cause of interest, and failing of another."""
-    return np.bincount(block["outcome"], frequency(block), ENTRY_CORRECTION + 1).astype(float)
 
 
 def _baseline(details: FineGrayDetails) -> Baseline:
