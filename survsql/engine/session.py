@@ -27,6 +27,7 @@ from survsql.errors import DataError
 BATCH_ROWS = 131_072
 TEMPORARY_NAME = r"\bsurvsql_\w+_[0-9a-f]{8}\b"  # of what `store` and `attach` make
 _INTERRUPTED = re.compile(r"^Query interrupted|INTERRUPT Error|^Interrupted|\bKeyboardInterrupt\b")
+_NO_PREFETCHING = "disable_parquet_prefetching"
 _NOT_THE_DATA = (duckdb.InterruptException, duckdb.InternalException, duckdb.FatalException)
 
 
@@ -80,6 +81,13 @@ class Session:
         if (zone := setting(self.connection, "TimeZone")) != setting(cursor, "TimeZone"):
             cursor.execute(f"SET SESSION TimeZone = {literal(zone)}")
         return cursor
+
+    def stop_prefetching(self) -> None:
+        """Read Parquet a page at a time. Fetching whole row groups suits a network, and costs memory and time here."""
+        with suppress(duckdb.InvalidInputException):  # the settings are locked
+            if setting(self.connection, _NO_PREFETCHING) == "False":
+                self.connection.execute(f"SET SESSION {_NO_PREFETCHING} = true")
+                self._undo(lambda: self.connection.execute(f"RESET SESSION {_NO_PREFETCHING}"))
 
     def as_the_user_sees(self, table: str) -> str:
         """A user's view or relation, with the rows that it has under the connection's own settings.

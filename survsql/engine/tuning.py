@@ -13,6 +13,7 @@ BAND_SLOTS = 40_000  # event times in a chunk
 MOST_CHUNKS = 1_024
 REGROUP_BYTES = 2**23  # rows that are reordered at once
 WARM_START_ROWS = 200_000  # from this size on, a fit starts from a fit to a sample
+LARGE_FILE_BYTES = 2**25  # of local Parquet, from which DuckDB is told not to prefetch
 MOST_SAMPLED_ROWS = 1_000_000
 
 

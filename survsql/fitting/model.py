@@ -44,6 +44,7 @@ class Model:
     prefixes: ClassVar[tuple[str, ...]] = ("",)  # and the prefix of its terms
     always_robust: ClassVar[bool] = False
     has_risk_sets: ClassVar[bool] = False  # whether its likelihood arranges the rows by event time
+    may_reread: ClassVar[bool] = True  # whether rows beyond the budget may be read again, in place of a copy
     is_binomial: ClassVar[bool] = False  # whether a row is one trial, whose expected events are a probability
     linear_kinds: ClassVar[tuple[str, ...]] = ("linear", "risk")  # of `predict`
     sql_kinds: ClassVar[tuple[str, ...]] = ("survival",)  # that `to_sql` has besides

@@ -292,3 +292,13 @@ def test_a_misleading_suffix_is_refused(command, tmp_path, monkeypatch):
 def test_a_huge_life_table_is_refused(con, options, message):
     with pytest.raises(duckdb.Error, match=message):
         con.sql(f"FROM surv_life_counts('cohort', time, event, {options})").fetchall()
+
+
+def test_a_large_parquet_file_leaves_prefetching_as_it_was(trial, tmp_path, monkeypatch):
+    monkeypatch.setattr("survsql.engine.tuning.LARGE_FILE_BYTES", 0)
+    trial.write_parquet(path := tmp_path / "trial.parquet")
+    con = duckdb.connect()
+    assert ss.kaplan_meier(path, "weeks", "relapsed", connection=con).n == 42
+    assert con.sql("SELECT current_setting('disable_parquet_prefetching')").fetchall() == [(False,)]
+    con.execute("SET lock_configuration = true")
+    assert ss.kaplan_meier(path, "weeks", "relapsed", connection=con).n == 42

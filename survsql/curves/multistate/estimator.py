@@ -16,6 +16,7 @@ from survsql.data.fields import Column, Field, Labels, RowValue, survival_fields
 from survsql.data.groups import label_names, spread_labels
 from survsql.data.reading.sources import takes_where
 from survsql.data.reshaping.histories import CENSORED, Histories
+from survsql.data.rows.row_output import lasting_budget
 from survsql.data.study import Study
 from survsql.engine.spool import Spool
 from survsql.errors import DataError, check_choice, check_fraction
@@ -130,6 +131,7 @@ def _paths(cohort: Cohort, histories: Histories) -> Paths:
         f"SELECT stratum, coalesce(entry, {ORIGIN}) AS entry, time, from_state, to_state, is_first,\n"
         f"    weight, sampling_weight\nFROM {rows} ORDER BY subject ASC, time ASC"
     )
-    spool = Spool(session.budget).extend(batch for batch in ordered if batch.num_rows)
+    spool = Spool(lasting_budget(session)).extend(batch for batch in ordered if batch.num_rows)
+    spool.budget = session.budget  # few rows were held while DuckDB sorted, and the work on them may use it all
     counted_at[found["counted_at"].is_null().to_numpy()] = -1
     return Paths(spool, group, times, counted_at, k, float(found["earliest"].to_numpy().min()))

@@ -24,6 +24,7 @@ from survsql.data.formats.r_files import read_r
 from survsql.data.formats.text_table import Part, TextTable, union
 from survsql.data.reading.frames import Prepared
 from survsql.data.rows.row_output import lasting_budget
+from survsql.engine import tuning
 from survsql.engine.session import Session
 from survsql.engine.spool import Spool
 from survsql.errors import DataError
@@ -66,6 +67,8 @@ class Files:
                 self._opened = state, self._open(session, paths, state)
         except OSError as error:
             raise DataError(f"Cannot read {error.filename or self.patterns[0]!r}: {error.strerror or error}.") from None
+        if self.is_local_parquet and sum(size for _, size, *_ in state) > tuning.LARGE_FILE_BYTES:
+            session.stop_prefetching()
         return self._opened[1](session)
 
     def _open(self, session: Session, paths: Sequence[str], state: Sequence[tuple[str, int, int, int]]) -> Opened:

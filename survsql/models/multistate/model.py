@@ -75,6 +75,7 @@ class MultiStateCox(Model):
     """
 
     kind = "multistate-cox"
+    may_reread = False  # each scan would sort the rows by subject, and each transition copies its own in any case
     name = "multi-state Cox"
     forms = ("exponential", "product")
 
