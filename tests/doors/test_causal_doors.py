@@ -9,6 +9,8 @@ from tests.support.data import r_answers
 from tests.support.doors import run_cli, through
 from tests.support.observational import FORMULA, observational
 
+pytestmark = pytest.mark.thorough
+
 R = r_answers("causal")
 SCORE = {"treatment": "treated", "formula": FORMULA}
 COX = {"time": "exact", "event": "event", "formula": "sex * x + age", "group_by": "sex", "variance": "population"}

@@ -21,6 +21,8 @@ from tests.support.compare import SAME, assert_columns
 from tests.support.data import simulated
 from tests.support.doors import run_cli
 
+pytestmark = pytest.mark.thorough
+
 FOUR = "CREATE TABLE four AS SELECT range + 1 AS days, true AS died FROM range(4)"
 CURVE = "SELECT survival FROM surv_km('four', days, died)"
 SURVIVAL = [(0.75,), (0.5,), (0.25,), (0,)]
@@ -215,7 +217,6 @@ def test_a_duckdb_without_the_private_method_gets_a_clear_error(monkeypatch):
         ss.connect()
 
 
-@pytest.mark.thorough
 @pytest.mark.skipif(sys.platform != "linux", reason="counts the threads in /proc")
 def test_a_connection_takes_its_threads_and_files_with_it(tmp_path):
     (path := tmp_path / "a.csv").write_text("t\n1\n", encoding="utf-16")

@@ -8,6 +8,8 @@ from tests.support.compare import SAME, assert_columns
 from tests.support.data import simulated
 from tests.support.doors import run_cli, through
 
+pytestmark = pytest.mark.thorough
+
 ROWS = {"time": "time", "event": "event", "group_by": "arm"}
 AGES = pl.DataFrame({"arm": list("aabb"), "x": [0, 1, 0, 1], "d": [3, 5, 4, 2], "n": [100, 97, 50, 46]})
 COUNTS = {"start": "x", "stop": "x + 1", "n_event": "d", "n_risk": "n", "group_by": "arm"}

@@ -6,6 +6,8 @@ from tests.support.compare import SAME, assert_columns
 from tests.support.data import simulated
 from tests.support.doors import DOORS, run_cli, through
 
+pytestmark = pytest.mark.thorough
+
 MODEL = {"time": "time", "event": "event", "formula": "x + arm", "entry": "entry", "strata": "z", "weights": "w"}
 
 

@@ -14,6 +14,8 @@ from survsql.cli import main
 from survsql.engine.quoting import literal
 from tests.support.doors import run_cli
 
+pytestmark = pytest.mark.thorough
+
 DATES = "a,b,e\n01/02/2020,05/03/2020,1\n"
 PLAIN = "t,e,g\n1,1,a\n2,1,b\n"
 

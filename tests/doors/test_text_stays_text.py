@@ -16,6 +16,8 @@ from tests.support.compare import assert_close
 from tests.support.data import B
 from tests.support.doors import DOORS, run_cli, through
 
+pytestmark = pytest.mark.thorough
+
 COEF = 0.775156450  # of x in B
 TEXTS = ['it\'s "a.b" 生存', "select", "$x_1$ {0} %s a`b\\", "_a); --"]
 
@@ -36,7 +38,6 @@ def test_names_and_levels_pass_through_every_door(text, door):
     assert through(door, "logrank", rows, **outcome, group_by=text)["grp"].to_list() == ["!", text]
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
 @pytest.mark.parametrize("text", ['it\'s "a" 生存.b', "[a] {b} %20 $c;--"])
 def test_paths(text, suffix, tmp_path):

@@ -20,6 +20,8 @@ from survsql.simulation import write_registry
 from tests.support.data import simulated
 from tests.support.doors import run_cli
 
+pytestmark = pytest.mark.thorough
+
 STATE = [
     "SELECT name, value FROM duckdb_settings()",
     "SELECT table_name FROM duckdb_tables()",
@@ -61,7 +63,6 @@ def test_an_error_leaves_a_transaction_open(con):
     assert ss.kaplan_meier("cohort", "time", "event", connection=con).n == 400
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("stage", ["Reading", "Ordering by time", "Iteration 2", "Robust variance"])
 def test_ctrl_c_in_python(con, tiny_blocks, monkeypatch, stage):
     with monkeypatch.context() as patch:
@@ -103,7 +104,6 @@ def test_a_full_disk_while_spilling(con, tiny_blocks, monkeypatch):
             fit(con)
 
 
-@pytest.mark.thorough
 def test_a_failed_write_leaves_the_old_file(tmp_path):
     simulated().write_parquet(source := tmp_path / "cohort.parquet")
     (output := tmp_path / "km.csv").write_text("earlier")

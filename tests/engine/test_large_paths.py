@@ -7,6 +7,8 @@ import pytest
 import survsql as ss
 from survsql.engine import tuning
 
+pytestmark = pytest.mark.thorough
+
 
 def cohort(n, seed=0):
     random = np.random.default_rng(seed)

@@ -9,6 +9,8 @@ import survsql as ss
 from survsql.data.rows.label_codes import LabelKeys
 from survsql.engine import tuning
 
+pytestmark = pytest.mark.thorough
+
 
 def wards(n_wards=300):
     random, ward = np.random.default_rng(11), np.repeat(np.arange(n_wards), 3)

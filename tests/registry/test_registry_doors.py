@@ -7,6 +7,8 @@ import survsql as ss
 from tests.support.compare import SAME, assert_columns
 from tests.support.doors import run_cli, through
 
+pytestmark = pytest.mark.thorough
+
 DATES = {"birth": "birth", "start": "start", "end": "end", "event": "died"}
 STANDARD = pl.DataFrame({"age": [0, 60], "weight": [2, 1]})
 BY_SEX = {"group_by": "sex", "margins": True}
@@ -37,7 +39,6 @@ def test_the_doors_agree_with_python(door, patients, population):
     check("poisson", inner, ss.registry.poisson(inner, **options).table, **options)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("door", ["sql", pytest.param("cli", marks=pytest.mark.thorough)])
 def test_the_everyday_table_through_each_door(door, patients, population):
     rows = patients.with_columns(years=(pl.col("end") - pl.col("start")).dt.total_days() / 365.25, age=60, year=2001.5)

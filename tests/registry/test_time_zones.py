@@ -9,6 +9,8 @@ import pytest
 import survsql as ss
 from tests.support.compare import SAME, assert_close
 
+pytestmark = pytest.mark.thorough
+
 DATES = {"start": "a", "end": "b", "event": "e"}
 
 

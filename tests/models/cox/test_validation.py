@@ -23,8 +23,9 @@ def test_concordance_on_new_rows_agrees_with_r(tmp_path):
     fit.save(tmp_path / "model.json")
     loaded, renamed = ss.load(tmp_path / "model.json"), held_out.rename({"time": "days"})
     assert_columns(loaded.concordance(renamed, time="days", event="cause > 0").table, answers()["held_out"])
+    assert_columns(loaded.concordance(held_out).table, answers()["held_out"])
     with pytest.raises(ss.DataError, match="both time and event"):
-        loaded.concordance(held_out)
+        loaded.concordance(renamed, time="days")
     with pytest.raises(ss.DataError, match="there is none"):
         fit.concordance(time="time", event="event")
 
