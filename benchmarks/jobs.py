@@ -206,10 +206,10 @@ def suites(scale: float = 1.0) -> dict[str, list[Job]]:
                 **bounded,
             ),
             Job(
-                "Standardised risk difference, 5,000 patients",
-                _treatment("risk_difference", data("treated", 5_000)),
+                "Standardised risk difference, 100,000 patients",
+                _treatment("risk_difference", data("treated", 100_000)),
                 ("R.risk_difference",),
-                tolerance=0.01,  # `ate` takes the variance of the fit from its influence function
+                tolerance=0.001,
             ),
             Job("Standardised risk difference, 1M patients", _treatment("risk_difference", data("treated", MILLION))),
         ],

@@ -18,7 +18,8 @@ def match(path: str, terms: list[str], memory_limit: str | None = None) -> Answe
 
 
 def risk_difference(path: str, terms: list[str]) -> Answer:
-    fit = ss.cox(path, "days", "died", ["treated", *terms], ties="breslow")
+    """With the robust variance, which is that of `ate`, and on continuous times, because its errors fail on ties."""
+    fit = ss.cox(path, "exact", "died", ["treated", *terms], ties="breslow", sampling_weights="1")
     curves = fit.adjusted_curves(group_by="treated", times=1000, variance="population")
     difference = curves.compare(1000).row(0, named=True)
     return [-difference["estimate"], difference["std_err"]]

@@ -32,7 +32,7 @@ risk_difference <- function() {
     suppressMessages(library(riskRegression))
     d$treated <- factor(d$treated)
     function() {
-        fit <- do.call(coxph, list(update(covariates, ~ treated + .), d, ties = "breslow", x = TRUE))
+        fit <- do.call(coxph, list(update(covariates, Surv(exact, died) ~ treated + .), d, ties = "breslow", x = TRUE))
         unlist(ate(fit, data = d, treatment = "treated", times = 1000, verbose = FALSE)$diffRisk[, c("estimate", "se")])
     }
 }

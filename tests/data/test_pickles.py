@@ -12,7 +12,7 @@ from survsql.engine.budget import Budget
 from tests.support.compare import assert_close
 from tests.support.data import simulated
 
-pytestmark = pytest.mark.filterwarnings("ignore::survsql.DataWarning")
+pytestmark = [pytest.mark.thorough, pytest.mark.filterwarnings("ignore::survsql.DataWarning")]
 
 NAME = "a patient's name"
 ROWS = simulated()[:120].with_columns(name=pl.lit(NAME), pair=pl.int_range(120) // 2, treated=pl.int_range(120) % 2)

@@ -9,7 +9,7 @@ from tests.support.compare import SAME, assert_close, assert_columns
 from tests.support.data import B, simulated
 from tests.support.doors import DOORS, through
 
-pytestmark = pytest.mark.parametrize("door", DOORS)
+pytestmark = [pytest.mark.thorough, pytest.mark.parametrize("door", DOORS)]
 ROWS = B.with_row_index("row")
 EXPONENTIAL = {"time": "t", "event": "e", "formula": "x", "distribution": "exponential"}
 NEW = pl.DataFrame({"x": [0, 1], "who": ["a", "b"]})

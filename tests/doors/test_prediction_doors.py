@@ -9,7 +9,7 @@ from tests.support.data import B, simulated
 from tests.support.doors import DOORS, through
 from tests.support.prediction import answers, new_rows
 
-pytestmark = pytest.mark.parametrize("door", DOORS)
+pytestmark = [pytest.mark.thorough, pytest.mark.parametrize("door", DOORS)]
 MODEL = {"time": "time", "event": "event", "formula": "x + arm"}
 EVERYTHING = {**MODEL, "entry": "entry", "strata": "site", "offset": "off", "weights": "w"}
 

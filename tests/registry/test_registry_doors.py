@@ -39,7 +39,7 @@ def test_the_doors_agree_with_python(door, patients, population):
     check("poisson", inner, ss.registry.poisson(inner, **options).table, **options)
 
 
-@pytest.mark.parametrize("door", ["sql", pytest.param("cli", marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("door", ["sql", "cli"])
 def test_the_everyday_table_through_each_door(door, patients, population):
     rows = patients.with_columns(years=(pl.col("end") - pl.col("start")).dt.total_days() / 365.25, age=60, year=2001.5)
     placed = {"population": population, "age": "age", "year": "year", "match": "sex", "group_by": "site"}
