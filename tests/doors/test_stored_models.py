@@ -170,7 +170,7 @@ def test_an_option_may_be_one_number_for_one_model_and_several_for_another(door)
     options = {"event": "event", "formula": "x", "model": "logistic"}
     loaded = ss.load(through(door, "fit", cohort(), **options, penalty=2.0)["model"][0])
     assert_columns(loaded.table, ss.logistic(cohort(), "event", "x", penalty=2.0).table, SAME)
-    with pytest.raises(ss.DataError, match="penalty is one number"):
+    with pytest.raises(ss.DataError, match="penalty must be one finite number"):
         through(door, "fit", cohort(), **options, penalty=[1.0, 2.0])
 
 

@@ -74,9 +74,10 @@ def test_the_scale_of_sampling_weights_changes_nothing(model, separated):
         assert_same(quietly(model, rows, sampling_weights=f"w * {scale}"), plain)
 
 
-def test_a_censored_row_with_no_risk_changes_nothing():
+@pytest.mark.parametrize("outlier", [-9_999_999.0, -1e8])
+def test_a_censored_row_with_no_risk_changes_nothing(outlier):
     rows = cohort(4, 300)
-    extra = pl.concat([rows, rows.head(1).with_columns(x=-9_999_999.0, e=pl.col("e") * 0)])
+    extra = pl.concat([rows, rows.head(1).with_columns(x=outlier, e=pl.col("e") * 0)])
     fits = [MODELS["cox"](each) for each in (extra, rows)]
     assert_same(*fits)
     assert_allclose(*(fit.survival(rows.head(3), times=1).pl().to_numpy() for fit in fits), rtol=1e-6)

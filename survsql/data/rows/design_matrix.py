@@ -95,10 +95,11 @@ class DesignMatrix:
         return replace(self, is_dense=is_dense) if self.coded or (~is_dense).sum() >= tuning.SPARSE_COLUMNS else self
 
     def rough_centre(self, first: pa.RecordBatch) -> Floats:
-        """Column means of the first rows: near enough to the true ones to keep large values from cancelling."""
+        """A typical value of each column in the first rows, which keeps large values from cancelling."""
         centre = np.zeros(self.width)
         for j in self.plain if first.num_rows else ():
-            centre[j] = first.column(f"x{j}").to_numpy().mean() if self.is_dense is None or self.is_dense[j] else 0.0
+            if self.is_dense is None or self.is_dense[j]:
+                centre[j] = _typical(first.column(f"x{j}").to_numpy())
         for term in self.coded if first.num_rows and self.is_dense is None else ():
             _, columns, values = term.entries({name: first.column(name).to_numpy() for name in term.selected})
             centre += np.bincount(columns, values, self.width) / first.num_rows
@@ -129,3 +130,10 @@ def _is_compact(term: Mapping[int, Indicated]) -> bool:
     """Whether a table with a cell for every combination of the term's levels is small."""
     by_factor = zip(*(sql.conditions for sql in term.values()), strict=True)
     return math.prod(len(set(conditions)) + 1 for conditions in by_factor) <= 2**20
+
+
+def _typical(values: Array) -> float:
+    """The mean, unless outliers drag it beyond most of the values."""
+    some = np.sort(values[:: len(values) // 128 + 1])
+    tail = len(some) // 16
+    return float(min(max(values.mean(), some[tail]), some[-1 - tail]))
