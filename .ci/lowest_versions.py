@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
-extras = [listed for name, listed in project["optional-dependencies"].items() if name not in ("dev", "bench")]
+extras = [listed for name, listed in project["optional-dependencies"].items() if name not in ("dev", "docs", "bench")]
 for requirement in [*project["dependencies"], *(each for listed in extras for each in listed)]:
     bound = re.match(r"([\w.-]+)(?:\[.*\])?>=([\w.]+)", requirement)
     if bound is None:
