@@ -25,7 +25,7 @@ from survsql.fitting.groups import by_group
 from survsql.models.fine_gray.model import FineGray
 from survsql.postfit.measures.auc import auc_of
 from survsql.postfit.measures.brier import Brier, brier_of
-from survsql.postfit.measures.calibration import Calibration, calibration_of
+from survsql.postfit.measures.calibration import RiskCalibration, calibration_of
 from survsql.postfit.measures.concordance import Concordance, checked_tau, concordance_of
 from survsql.postfit.measures.methods import counting_cases
 from survsql.postfit.measures.net_benefit import NetBenefit, net_benefit_of
@@ -210,7 +210,7 @@ def calibration(
     conf_level: float = 0.95,
     time_decimals: int | None = 9,
     connection: DuckDBPyConnection | None = None,
-) -> Calibration:
+) -> RiskCalibration:
     """Observed over expected risk, the calibration slope, and grouped and smooth calibration curves.
 
     Parameters

@@ -30,7 +30,7 @@ _GROUP_COLUMNS = ("time", "risk_group", "n", "predicted", "observed", "std_err",
 
 
 @result
-class Calibration(Table):
+class RiskCalibration(Table):
     """Calibration at each time.
 
     - `observed`, `expected`, `oe_ratio`: the risk of all the rows, their mean prediction, and the ratio of the two.
@@ -75,7 +75,7 @@ class Calibration(Table):
         return plot_calibration(self._table, self._groups, self._curve, ax)
 
 
-def calibration_of(scored: Scored, bins: int) -> Calibration:
+def calibration_of(scored: Scored, bins: int) -> RiskCalibration:
     """The calibration of predicted risks, with so many groups at most."""
     if not isinstance(bins, int | np.integer) or not 1 <= bins <= MOST_BINS:
         raise DataError(f"bins must be a whole number from 1 to {MOST_BINS}; got {bins!r}.")
@@ -91,7 +91,7 @@ def calibration_of(scored: Scored, bins: int) -> Calibration:
         summaries.append({"time": time, **overall, **regression.slope(), **gaps})
         curves.append(curve.select(pl.repeat(time, curve.height, dtype=pl.Float64).alias("time"), pl.all()))
     by_group = pl.DataFrame(groups, dict.fromkeys(_GROUP_COLUMNS, pl.Float64), orient="row")
-    return Calibration(
+    return RiskCalibration(
         sql=rows.cohort.session.sql,
         _tally=rows.tally,
         _table=nan_to_null(pl.DataFrame(summaries, dict.fromkeys(COLUMNS, pl.Float64))),

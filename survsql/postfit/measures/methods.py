@@ -24,7 +24,7 @@ from survsql.fitting.saved_rows import saved_rows
 from survsql.fitting.state import FitState
 from survsql.postfit.measures.auc import auc_of
 from survsql.postfit.measures.brier import Brier, brier_of
-from survsql.postfit.measures.calibration import Calibration, calibration_of
+from survsql.postfit.measures.calibration import RiskCalibration, calibration_of
 from survsql.postfit.measures.concordance import Concordance, checked_tau, concordance_of
 from survsql.postfit.measures.net_benefit import NetBenefit, net_benefit_of
 from survsql.postfit.measures.scored import Scored
@@ -158,7 +158,7 @@ def calibration(
     entry: str | None = None,
     weights: str | None = None,
     connection: DuckDBPyConnection | None = None,
-) -> Calibration:
+) -> RiskCalibration:
     """Observed over expected risk, the calibration slope, and grouped and smooth calibration curves.
 
     Parameters
