@@ -33,7 +33,7 @@ def plot_adjusted(
     groups, is_failure = curves.labels, kind == "failure"
     if method == "risk-score":
         scores = [f"{100 * prob:g}% ({score:.3g})" for prob, score in groups.select("quantile", "score").iter_rows()]
-        groups = groups.drop("quantile", "score").hstack([pl.Series("quantile (score)", scores)])
+        groups = groups.with_columns(pl.Series("quantile (score)", scores)).drop("quantile", "score")
     panel = one_panel(groups, options or FigureOptions(), float(curves.times[-1]))
     probs, options = panel.guides, panel.options
     guides = quantiles(probs)["time"].to_numpy().reshape(-1, len(probs)) if quantiles and len(probs) else None
