@@ -92,7 +92,8 @@ def _reaching(study: Study, landmark: Landmark, time: str, entry: str | None) ->
         if landmark.enters and entry is None:
             entry = f"{landmark.time!r}::DOUBLE" if landmark.time else None
         elif landmark.enters and entry is not None:
-            entry = f"if({duration('entry', entry)} {up_to}, {literal(landmark.time)}, {duration('entry', entry)})"
+            entered = duration("entry", entry)
+            entry = f"if({entered} {up_to}, {literal(landmark.time)}, {entered})"
     rows = study.source
     condition = condition if rows.condition is None else f"({rows.condition}\n) AND {condition}"
     return replace(rows, condition=condition, landmark=landmark), entry

@@ -233,5 +233,7 @@ def read_rows(
 ) -> ModelRows:
     """A cohort's rows, with these columns and whatever else the model's likelihood needs."""
     arrays = {**model.arrays(cohort), **(extra or {})}
-    again = {"may_reread": model.may_reread, "by_time": model.has_risk_sets}
-    return load_rows(cohort, columns, extra=arrays, numbered=model.needs_row_numbers(cohort), centre=None, **again)
+    numbered = model.needs_row_numbers(cohort)
+    return load_rows(
+        cohort, columns, extra=arrays, numbered=numbered, may_reread=model.may_reread, by_time=model.has_risk_sets
+    )

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 import polars as pl
@@ -73,10 +73,6 @@ class Fit(Result):
     net_benefit = method(measures.net_benefit)
     goodness_of_fit = method(goodness.goodness_of_fit)
     residuals = method(residuals.residuals)
-
-    @classmethod
-    def _of(cls, state: FitState) -> Self:
-        return cls(sql=state.sql, _tally=state.tally, _state=state)
 
     @property
     def loglik(self) -> float:

@@ -54,13 +54,6 @@ class SourceColumns(Columns):
         """What opening the source has shown."""
         return self._source.data if isinstance(self._source.data, Files) else self._prepared
 
-    def zone_of(self, text: str) -> str | None:
-        """The zone of a column, or the one zone of the zoned columns that an expression names."""
-        named = [column] if (column := self.find(text)) is not None else self._mentioned(text)
-        self._convert(named)
-        zones = {zone for name, zone in self.zones.items() if name in named}
-        return zones.pop() if len(zones) == 1 else None
-
     def find(self, name: str) -> str | None:
         if (column := super().find(name)) is not None:
             self._convert([column])
